@@ -1,0 +1,42 @@
+"""The base of everything that a config can set."""
+
+import typing
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from _somatozoo.errors import InputError, suggestion
+
+
+class Settings(BaseModel):
+    """Typed, immutable, and strict about unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], section: str = "") -> Self:
+        """Validate `values`. Errors name the place as a dotted key below `section`."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            problems = [_describe(cls, problem, section) for problem in error.errors()]
+            raise InputError("; ".join(problems[:3])) from None
+
+
+def _describe(root: type[Settings], problem: Mapping[str, Any], section: str) -> str:
+    place = ".".join(str(part) for part in (section, *problem["loc"]) if part != "")
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key '{place}'. {suggestion(str(problem['loc'][-1]), _keys_below(root))}"
+    if problem["type"] == "missing":
+        return f"'{place}' is missing"
+    if problem["type"] == "value_error":
+        return f"{place}: {problem['ctx']['error']}" if place else str(problem["ctx"]["error"])
+    return f"{place}: {problem['msg'].lower()}, not {problem['input']!r}"
+
+
+def _keys_below(annotation: Any) -> set[str]:
+    if isinstance(annotation, type) and issubclass(annotation, Settings):
+        fields = annotation.model_fields
+        return set(fields).union(*(_keys_below(field.annotation) for field in fields.values()))
+    return set().union(*map(_keys_below, typing.get_args(annotation)))

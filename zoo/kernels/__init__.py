@@ -1,0 +1,10 @@
+"""The neuron steps fused over time on the CPU, forward and backward (Numba).
+
+`forward` and `backward` walk any graph. They reach a neuron model through a
+function pointer, so a new model is one file here and one entry in NEURON_KERNELS.
+"""
+
+from zoo.kernels import lif, source
+from zoo.kernels.interface import NeuronKernel
+
+NEURON_KERNELS: dict[str, NeuronKernel] = {"lif": lif.KERNEL, "source": source.KERNEL}

@@ -1,0 +1,19 @@
+"""Populations joined by projections, and the one engine that runs them."""
+
+from zoo.network.activity import Activity, NetworkState, Spikes
+from zoo.network.graph import Background, Graph, Population, Projection
+from zoo.network.network import Backend, Network
+from zoo.network.noise import noise_keys
+
+__all__ = [
+    "Activity",
+    "Backend",
+    "Background",
+    "Graph",
+    "Network",
+    "NetworkState",
+    "Population",
+    "Projection",
+    "Spikes",
+    "noise_keys",
+]

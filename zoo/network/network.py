@@ -1,0 +1,172 @@
+"""A graph with its weights and offsets, ready to run."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from _somatozoo.errors import InputError, suggestion
+from zoo.network.activity import Activity, NetworkState, Run
+from zoo.network.fused import can_fuse, run_fused
+from zoo.network.graph import Graph
+from zoo.network.layout import Layout
+from zoo.network.pure import run_pure
+from zoo.network.quantisation import quantise
+
+Backend = Literal["auto", "fused", "pure"]
+
+log = logging.getLogger(__name__)
+
+
+class Network(nn.Module):
+    """Runs any graph, loops included. It keeps no state between calls.
+
+    `weights_pa["a->b"]` is [source, target], and `offsets_pa["a"]` is [neuron].
+    `backend` is "auto" (fused kernels wherever they apply), "fused" or "pure".
+    """
+
+    def __init__(self, graph: Graph, seed: int = 0, backend: Backend = "auto") -> None:
+        super().__init__()
+        self.layout = Layout(graph)
+        self.backend = backend
+        self._announced = ""
+        sizes, generator = self.layout.sizes, torch.Generator().manual_seed(seed)
+        self.weights_pa = nn.ParameterDict()
+        for projection in graph.projections:
+            weights = torch.empty(sizes[projection.source], sizes[projection.target])
+            weights.uniform_(*projection.initial_pa, generator=generator)
+            if projection.initial_fan_in:
+                weights *= projection.initial_fan_in / len(weights)
+            self.weights_pa[projection.name] = nn.Parameter(weights, projection.train_weights)
+        self.offsets_pa = nn.ParameterDict()
+        for name, population in graph.populations.items():
+            if hasattr(self.offsets_pa, name):
+                raise InputError(f"network.populations.{name}: PyTorch reserves this name")
+            self.offsets_pa[name] = nn.Parameter(
+                torch.full((sizes[name],), population.initial_offset_pa),
+                population.train_offsets and not population.is_source,
+            )
+        self.constrain()
+
+    @property
+    def graph(self) -> Graph:
+        return self.layout.graph
+
+    @torch.no_grad()
+    def constrain(self) -> None:
+        """Clip weights and offsets to their signs and bounds; due after each update."""
+        for projection in self.graph.projections:
+            self.weights_pa[projection.name].clamp_(*projection.bounds_pa)
+        for name, population in self.graph.populations.items():
+            self.offsets_pa[name].clamp_(*population.offset_bounds_pa)
+
+    def effective_weights_pa(self) -> dict[str, Tensor]:
+        """The weights that spikes meet: rounded, if the graph sets `weight_bits`."""
+        bits = self.graph.weight_bits
+        return {name: quantise(w, bits) if bits else w for name, w in self.weights_pa.items()}
+
+    def resting_state(self, batch: int) -> NetworkState:
+        like = next(iter(self.offsets_pa.values()))
+        variables = [
+            like.new_tensor(population.neuron.resting_state()).repeat_interleave(size)
+            for population, size in zip(
+                self.layout.populations.values(), self.layout.sizes.values(), strict=True
+            )
+        ]
+        recent = like.new_zeros(batch, self.layout.history, sum(self.layout.sizes.values()))
+        return NetworkState(0, torch.cat(variables).expand(batch, -1), recent)
+
+    def forward(
+        self,
+        inputs: Mapping[str, Tensor],
+        state: NetworkState | None = None,
+        *,
+        sample_of_step: Tensor | None = None,
+        noise_keys: Tensor | None = None,
+        bin_steps: int | None = None,
+        observe: Sequence[str] | None = None,
+        record: bool = False,
+    ) -> Activity:
+        """Run a batch.
+
+        Args:
+            inputs: per population, [batch, sample, neuron]: a current in pA, or
+                spike counts for a spike source.
+            state: where an earlier run stopped. Default: rest.
+            sample_of_step: the sample that each step sees. Default: one step a sample.
+            noise_keys: one for each trial, from `noise_keys()`. Without them the
+                background is replaced by its mean.
+            bin_steps: the steps in each bin of the counts. Default: one bin.
+            observe: the populations to count and record. Default: all.
+            record: also return each spike of the observed populations.
+        """
+        like = next(iter(self.offsets_pa.values()))
+        observed = tuple(self.graph.populations if observe is None else observe)
+        batch, samples = self._check_inputs(inputs, observed)
+        if state is None:
+            state = self.resting_state(batch)
+        else:
+            self._check_state(state, batch)
+        if sample_of_step is None:
+            sample_of_step = torch.arange(samples)
+        elif ((sample_of_step < 0) | (sample_of_step >= samples)).any():
+            raise InputError(f"sample_of_step must lie in 0 to {samples - 1}")
+        if noise_keys is not None and noise_keys.shape != (batch,):
+            raise InputError(f"{batch} trials need {batch} noise keys, not {list(noise_keys.shape)}")
+        if bin_steps is not None and bin_steps < 1:
+            raise InputError(f"bin_steps must be at least 1, not {bin_steps}")
+
+        noisy = noise_keys is not None
+        run = Run(
+            inputs={name: values.to(like) for name, values in inputs.items()},
+            sample_of_step=sample_of_step.long(),
+            state=NetworkState(state.step, state.variables.to(like), state.recent_spikes.to(like)),
+            weights_pa=self.effective_weights_pa(),
+            currents_pa={
+                name: self.offsets_pa[name] + (each.bias_pa + (0 if noisy else each.mean_noise_pa))
+                for name, each in self.graph.populations.items()
+            },
+            noise_keys=None if noise_keys is None else noise_keys.to(like.device),
+            bin_steps=bin_steps or max(len(sample_of_step), 1),
+            observed=observed,
+            record=record,
+        )
+        return (run_fused if self._fuses(like) else run_pure)(self.layout, run)
+
+    def _fuses(self, like: Tensor) -> bool:
+        fused = self.backend != "pure" and can_fuse(self.layout, like)
+        if self.backend == "fused" and not fused:
+            raise InputError(f"there are no fused kernels for {like.dtype} on {like.device}")
+        engine = f"{'fused kernels (Numba)' if fused else 'pure PyTorch step'} on {like.device}"
+        if engine != self._announced:
+            self._announced = engine
+            log.info("engine: %s", engine)
+        return fused
+
+    def _check_inputs(self, inputs: Mapping[str, Tensor], observed: Sequence[str]) -> tuple[int, int]:
+        sizes = self.layout.sizes
+        for name in (*inputs, *observed):
+            if name not in sizes:
+                raise InputError(f"there is no population '{name}'. {suggestion(name, sizes)}")
+        if not inputs:
+            raise InputError("at least one population needs an input")
+        leading = next(iter(inputs.values())).shape[:2]
+        for name, values in inputs.items():
+            if values.ndim != 3 or values.shape != (*leading, sizes[name]) or not len(values):
+                raise InputError(
+                    f"the input of '{name}' must be [batch, sample, {sizes[name]}], like any "
+                    f"other input in batch and samples; it is {list(values.shape)}"
+                )
+            if self.graph.populations[name].is_source and (values != values.byte()).any():
+                raise InputError(f"the spike source '{name}' takes whole counts from 0 to 255")
+        return leading[0], leading[1]
+
+    def _check_state(self, state: NetworkState, batch: int) -> None:
+        layout = self.layout
+        variables = max(own.stop for own in layout.variables.values())
+        needed = [[batch, variables], [batch, layout.history, sum(layout.sizes.values())]]
+        found = [list(state.variables.shape), list(state.recent_spikes.shape)]
+        if found != needed:
+            raise InputError(f"the state has shapes {found}, but this run needs {needed}")

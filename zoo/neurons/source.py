@@ -1,0 +1,26 @@
+"""A population that only passes on the spikes it is given."""
+
+from typing import Literal
+
+from torch import Tensor
+
+from zoo.neurons.base import Neuron
+
+
+class SpikeSource(Neuron):
+    """Emits its input, which is a whole number of spikes (0 to 255) per neuron and step."""
+
+    model: Literal["source"] = "source"
+
+    def resting_state(self) -> tuple[()]:
+        return ()
+
+    def step(
+        self,
+        state: tuple[()],
+        current_pa: Tensor,
+        excitation: Tensor,
+        inhibition: Tensor,
+        dt_ms: float,
+    ) -> tuple[Tensor, tuple[()]]:
+        return current_pa, ()
