@@ -95,14 +95,13 @@ def backpropagate_trial(
     d: Gradients,
 ) -> None:
     steps = len(plan.sample_of_step)
-    state = np.empty(saved_state.shape[1], saved_state.dtype)
     d_spikes = np.empty(work.spikes.shape, saved_state.dtype)
     for segment in range(len(saved_state) - 1, -1, -1):
         start = segment * SEGMENT_STEPS
         stop = min(start + SEGMENT_STEPS, steps)
-        copy(saved_state[segment], state)
+        copy(saved_state[segment], work.state)
         load_history(plan, work, saved_recent[segment])
-        advance(plan, work, state, inputs, noise_key, start, stop)
+        advance(plan, work, inputs, noise_key, start, stop)
 
         flat = d_spikes.ravel()
         for j in range(len(flat)):

@@ -35,13 +35,7 @@ def load_history(plan: Plan, work: Workspace, recent: np.ndarray) -> None:
 
 @kernel(_nrt=False)
 def advance(
-    plan: Plan,
-    work: Workspace,
-    state: np.ndarray,
-    inputs: np.ndarray,
-    noise_key: int,
-    start: int,
-    stop: int,
+    plan: Plan, work: Workspace, inputs: np.ndarray, noise_key: int, start: int, stop: int
 ) -> None:
     """Run the steps from `start` to `stop`, at most a segment, into the workspace."""
     for step in range(start, stop):
@@ -81,12 +75,9 @@ def advance(
                         inhibition[j] -= weight if weight < ZERO else ZERO
 
             spikes = work.spikes[row, first : first + n]
-            constants, own_state = (
-                plan.constants[population.constants_at :],
-                state[population.state_at :],
-            )
-            own_tape = tape[population.tape_at :]
-            arrays = (constants, own_state, current, excitation, inhibition, own_tape, spikes)
+            constants = plan.constants[population.constants_at :]
+            state, own_tape = work.state[population.state_at :], tape[population.tape_at :]
+            arrays = (constants, state, current, excitation, inhibition, own_tape, spikes)
             work.n_fired[row, p] = call_forward(population.forward, n, arrays)
             if work.n_fired[row, p]:
                 list_fired(spikes, work.fired[row, first:])
@@ -135,13 +126,14 @@ def run_trial(
     steps = len(plan.sample_of_step)
     events = np.empty((0, 2), np.int32)
     n_events = 0
+    copy(state, work.state)
     for segment, start in enumerate(range(0, steps, SEGMENT_STEPS)):
         stop = min(start + SEGMENT_STEPS, steps)
         if len(saved_state):
-            copy(state, saved_state[segment])
+            copy(work.state, saved_state[segment])
             copy(recent.ravel(), saved_recent[segment].ravel())
         load_history(plan, work, recent)
-        advance(plan, work, state, inputs, noise_key, start, stop)
+        advance(plan, work, inputs, noise_key, start, stop)
         copy(work.spikes[stop - start :][: plan.history].ravel(), recent.ravel())
 
         room = n_events + total(work.spikes[plan.history :][: stop - start].ravel()) if record else 0
@@ -149,6 +141,7 @@ def run_trial(
             events, full = np.empty((2 * room, 2), np.int32), events
             copy(full.ravel(), events.ravel())
         n_events += collect(plan, work, start, stop, counts, events[n_events:])
+    copy(work.state, state)
     return events[:n_events]
 
 

@@ -46,11 +46,14 @@ class Plan(NamedTuple):
     first_step: int
     bin_steps: int
     history: int  # the longest delay, in steps
+    state_width: int
+    tape_width: int
 
 
 class Workspace(NamedTuple):
     """One thread's scratch arrays. A row is a step: `history` old ones, then a segment."""
 
+    state: np.ndarray
     spikes: np.ndarray  # [row, neuron]
     fired: np.ndarray  # [row, neuron]: per population, the indices of those that fired
     n_fired: np.ndarray  # [row, population]
@@ -58,12 +61,26 @@ class Workspace(NamedTuple):
     tape: np.ndarray  # [1 or SEGMENT_STEPS, tape width]
 
 
-def new_workspace(plan: Plan, tape_steps: int, tape_width: int) -> Workspace:
+def new_workspace(plan: Plan, tape_steps: int) -> Workspace:
     rows, neurons, dtype = plan.history + SEGMENT_STEPS, len(plan.offsets), plan.offsets.dtype
+    largest = plan.populations[plan.populations["neurons"].argmax()]
     return Workspace(
+        _aligned(1, plan.state_width, dtype, largest["state_at"])[0, : plan.state_width],
         np.empty((rows, neurons), np.uint8),
         np.empty((rows, neurons), np.int32),
         np.empty((rows, len(plan.populations)), np.int32),
-        np.zeros((3, plan.populations["neurons"].max()), dtype),
-        np.empty((tape_steps, tape_width), dtype),
+        _aligned(3, largest["neurons"], dtype, 0),
+        _aligned(tape_steps, plan.tape_width, dtype, largest["tape_at"]),
     )
+
+
+def _aligned(rows: int, least_width: int, dtype: np.dtype, column: int) -> np.ndarray:
+    """An empty matrix in which `column` starts a cache line in every row.
+
+    A vector load that straddles two lines costs double.
+    """
+    per_line = 64 // dtype.itemsize
+    width = -(-int(least_width) // per_line) * per_line
+    spare = np.empty(rows * width + per_line, dtype)
+    start = -(spare.ctypes.data // dtype.itemsize + int(column)) % per_line
+    return spare[start : start + rows * width].reshape(rows, width)

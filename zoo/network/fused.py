@@ -76,7 +76,7 @@ class _Job:
         self.keys = [0] * len(inputs) if run.noise_keys is None else run.noise_keys.tolist()
         self.columns = consecutive({name: layout.sizes[name] for name in run.observed})
         self.segments = -(-run.steps // SEGMENT_STEPS) if differentiate else 0
-        self.plan, self.tape_width = _plan(layout, run, weights, offsets, differentiate)
+        self.plan = _plan(layout, run, weights, offsets, differentiate)
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
         run, plan, dtype = self.run, self.plan, self.inputs.dtype
@@ -90,7 +90,7 @@ class _Job:
         def one_trial(trial: int) -> np.ndarray:
             return run_trial(
                 plan,
-                new_workspace(plan, 1, self.tape_width),
+                new_workspace(plan, 1),
                 variables[trial],
                 recent[trial],
                 self.inputs[trial],
@@ -125,7 +125,7 @@ class _Job:
         d_offsets = np.zeros((groups, len(plan.offsets)), plan.offsets.dtype)
 
         def one_group(group: int) -> None:
-            work = new_workspace(plan, SEGMENT_STEPS, self.tape_width)
+            work = new_workspace(plan, SEGMENT_STEPS)
             for trial in range(group, batch, groups):
                 own = (d_counts[trial], d_state[trial], d_recent[trial], d_inputs[trial])
                 backpropagate_trial(
@@ -161,8 +161,8 @@ class _Differentiable(torch.autograd.Function):
 
 def _plan(
     layout: Layout, run: Run, weights: Tensor, offsets: Tensor, differentiate: bool
-) -> tuple[Plan, int]:
-    """The kernels' tables for this run, and the width of its tape."""
+) -> Plan:
+    """The kernels' tables for this run."""
     graph, names, dtype = layout.graph, list(layout.populations), _array(offsets).dtype
     input_columns = consecutive({name: layout.sizes[name] for name in run.inputs})
     count_columns = consecutive({name: layout.sizes[name] for name in run.observed})
@@ -202,7 +202,7 @@ def _plan(
             source = projection.source
             projections.append((names.index(source), graph.delay_steps(projection), weights_at))
             weights_at += layout.sizes[source] * size
-    plan = Plan(
+    return Plan(
         np.array(populations, POPULATION),
         np.array(projections, PROJECTION),
         np.array(constants, dtype),
@@ -213,5 +213,6 @@ def _plan(
         run.state.step,
         run.bin_steps,
         layout.history,
+        run.state.variables.shape[1],
+        tape_width,
     )
-    return plan, tape_width
