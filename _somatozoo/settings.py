@@ -4,7 +4,7 @@ import typing
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from _somatozoo.errors import InputError, suggestion
 
@@ -40,3 +40,8 @@ def _keys_below(annotation: Any) -> set[str]:
         fields = annotation.model_fields
         return set(fields).union(*(_keys_below(field.annotation) for field in fields.values()))
     return set().union(*map(_keys_below, typing.get_args(annotation)))
+
+
+def default_tag(key: str, tag: str) -> BeforeValidator:
+    """For a union of settings told apart by `key`: the member meant when it is left out."""
+    return BeforeValidator(lambda values: {key: tag, **values} if isinstance(values, dict) else values)

@@ -1,20 +1,14 @@
 """Neuron models: parameters, state, and one pure PyTorch step each."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
+from _somatozoo.settings import default_tag
 from zoo.neurons.base import Neuron
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 
-
-def _lif_unless_named(values: Any) -> Any:
-    return {"model": "lif", **values} if isinstance(values, dict) else values
-
-
-AnyNeuron = Annotated[
-    LIF | SpikeSource, Field(discriminator="model"), BeforeValidator(_lif_unless_named)
-]
+AnyNeuron = Annotated[LIF | SpikeSource, Field(discriminator="model"), default_tag("model", "lif")]
 
 __all__ = ["LIF", "AnyNeuron", "LIFState", "Neuron", "SpikeSource"]

@@ -33,3 +33,6 @@ class Neuron(Settings):
 
     def check_step(self, dt_ms: float) -> None:
         """Raise ValueError if this model cannot be integrated at `dt_ms`."""
+
+    def max_rate_hz(self, dt_ms: float) -> float:
+        return 1000 / dt_ms

@@ -68,6 +68,9 @@ class LIF(Neuron):
         """The steps after a spike that fall strictly inside the refractory period."""
         return max(math.ceil(self.refractory_ms / dt_ms - 1e-9) - 1, 0)
 
+    def max_rate_hz(self, dt_ms: float) -> float:
+        return 1000 / dt_ms / (1 + self.held_steps(dt_ms))
+
     def step(
         self,
         state: LIFState,

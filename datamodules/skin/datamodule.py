@@ -1,0 +1,144 @@
+"""The skin family's LightningDataModule."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from _somatozoo.errors import InputError, concerning
+from datamodules.base import DataSettings, TrialDataModule
+from datamodules.skin import forearm
+from datamodules.skin.contact import find_onset, load_from_force, load_from_signals, rest_level
+from datamodules.skin.presses import Presses, join, pad
+from datamodules.skin.readers import read_presses
+from datamodules.skin.simulator import ForearmSimulator
+from datamodules.splits import TEST
+from datamodules.store import LazyTrials, write_store
+
+_SMALLEST_SKIN_MM = 1.5
+_TRIALS_FOR_REST_LEVEL = 200
+
+
+class SkinDataSettings(DataSettings):
+    rate_hz: PositiveFloat | None = None  # for a file that states none
+    # Latency counts from the first change above this, in the signals' unit.
+    # Default: the paper's 3 pm on the forearm skin, and 15 times the noise at rest on others.
+    onset_threshold: PositiveFloat | None = None
+    simulator: ForearmSimulator = ForearmSimulator()
+
+
+class SkinDataModule(TrialDataModule):
+    """Labelled presses. A trial holds:
+
+    signals       [time, channel], in the sensor's own unit
+    rate_hz       0 for a snapshot, which has one sample
+    length        the samples before the padding, which holds the last one
+    load          [time], the force as a fraction of its peak
+    has_force     whether `load` is measured, or else estimated from the signals
+    onset         the first sample that departs from rest, or -1
+    multitouch    whether the data set has room for several contacts in a trial
+    positions_mm  [contact, 2], padded with NaN
+    trial         its number in the file
+    """
+
+    family = "skin"
+    simulator = "forearm_sim"
+    settings_type = SkinDataSettings
+    settings: SkinDataSettings
+
+    def __init__(self, path: str | Path | None = None, *, seed: int = 0, **settings: Any) -> None:
+        super().__init__(path, seed=seed, **settings)
+        if self.source is None:
+            self.presses = self.settings.simulator.simulate()
+        else:
+            self.presses = read_presses(self.source, self.settings.rate_hz)
+        with concerning(self.source):
+            self.positions_mm = _checked_positions(self.presses)
+            self.presses.require_rate("--data.rate_hz")
+            self._fingerprint = self.presses.digest()
+        is_forearm = np.array_equal(self.presses.sensor_positions_mm, forearm.SENSORS_MM)  # type: ignore[arg-type]
+        self._onset_threshold = self.settings.onset_threshold or (forearm.ONSET_NM if is_forearm else None)
+
+    def __len__(self) -> int:
+        return len(self.presses)
+
+    def __getitem__(self, trial: int) -> dict[str, Any]:
+        presses = self.presses
+        signals, force_n = presses.trial(trial), presses.force(trial)
+        if presses.rate_hz is None:
+            load = np.ones(1)
+        elif force_n is not None and force_n.any():
+            load = load_from_force(force_n)
+        else:
+            load = load_from_signals(signals, self._rest_level, presses.rate_hz)
+        samples = presses.signals.shape[1]
+        return {
+            "signals": pad(signals, samples).astype(np.float32),
+            "rate_hz": presses.rate_hz or 0.0,
+            "length": len(signals),
+            "load": pad(load, samples).astype(np.float32),
+            "has_force": force_n is not None and bool(force_n.any()),
+            "onset": find_onset(signals, load, self._onset_threshold),
+            "multitouch": self.positions_mm.shape[1] > 1,
+            "positions_mm": self.positions_mm[trial].astype(np.float32),
+            "trial": trial,
+        }
+
+    @functools.cached_property
+    def _rest_level(self) -> np.ndarray:
+        trials = np.flatnonzero(self.split != TEST)[:_TRIALS_FOR_REST_LEVEL].tolist() or [0]
+        return rest_level(np.stack([self.presses.trial(trial)[0] for trial in trials]))
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        return self.presses.split
+
+    @property
+    def fingerprint(self) -> str:
+        return self._fingerprint
+
+    def context(self) -> dict[str, Any]:
+        return {"sensor_positions_mm": self.presses.sensor_positions_mm}
+
+    @classmethod
+    def _read(cls, name: str, rate_hz: float | None, channels: int | None = None) -> Presses:
+        source = cls.locate(name)
+        presses = read_presses(source, rate_hz, channels) if source else ForearmSimulator().simulate()
+        with concerning(name):
+            presses.digest()
+        return presses
+
+    @classmethod
+    def read_recording(cls, name: str, rate_hz: float | None, channels: int) -> dict[str, Any]:
+        presses = cls._read(name, rate_hz, channels)
+        return {
+            "trials": LazyTrials(presses.signals.shape, presses.trial),
+            "rate_hz": presses.rate_hz,
+            "snapshots": presses.are_snapshots and presses.positions_mm is not None,
+        }
+
+    @classmethod
+    def convert(cls, names: Sequence[str], out: Path, rate_hz: float | None) -> str:
+        parts = [cls._read(name, rate_hz) for name in names]
+        for name, part in zip(names, parts, strict=True):
+            with concerning(name):
+                part.require_rate("--rate-hz")
+        presses = join(parts, names)
+        write_store(out, cls.family, presses.as_arrays())
+        form = "snapshots" if presses.are_snapshots else f"trials at {presses.rate_hz:g} Hz"
+        return f"{len(presses)} {form}, {presses.channels} channels"
+
+
+def _checked_positions(presses: Presses) -> np.ndarray:
+    if presses.positions_mm is None:
+        raise InputError(
+            "training and evaluating need contact positions: an array 'positions_mm', or "
+            "columns x_mm and y_mm. `somatozoo predict` needs none"
+        )
+    span_mm = np.ptp(presses.positions_mm[:, 0], axis=0).max()
+    if 0 < span_mm < _SMALLEST_SKIN_MM:
+        raise InputError(f"the positions span only {span_mm:.3g} mm: are they in metres?")
+    return presses.positions_mm

@@ -1,0 +1,103 @@
+"""From a file or folder to `Presses`, with the format recognised from the content."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from _somatozoo.errors import InputError, concerning
+from datamodules.arrays import numeric, read_arrays, read_npy
+from datamodules.formats import format_of
+from datamodules.skin import forearm
+from datamodules.skin.presses import ARRAY_NAMES, Presses, from_arrays
+from datamodules.skin.table_form import arrays_from_table
+from datamodules.splits import TEST, TRAIN
+from datamodules.tables import read_table
+
+_EFLESH_SIGNALS, _EFLESH_STATES = "sensor_post_baselines.csv", "states.csv"
+_DATA_SUFFIXES = (".pkl", ".npz", ".npy", ".h5", ".hdf5", ".mat", ".csv", ".tsv", ".xlsx")
+
+
+def read_presses(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Presses:
+    """`channels`, if known, helps to spot an unnamed time or index column."""
+    with concerning(path):
+        presses = from_arrays(_read(path, channels), rate_hz)
+    if presses.are_snapshots and presses.positions_mm is None and rate_hz:
+        return dataclasses.replace(presses, rate_hz=rate_hz)  # a recording of one sample
+    return presses
+
+
+def _read(path: Path, channels: int | None) -> Mapping[str, Any]:
+    kind = format_of(path)
+    if kind == "folder":
+        return _read_folder(path, channels)
+    if path.name in (_EFLESH_SIGNALS, _EFLESH_STATES) and _is_eflesh(path.parent):
+        return _read_eflesh(path.parent)
+    if kind in ("text", "xlsx"):
+        return arrays_from_table(read_table(path), channels)
+    if kind == "npy":
+        return {"signals": read_npy(path)}
+    arrays = read_arrays(path, ARRAY_NAMES, lazy=["signals"])
+    return _from_ortone(arrays) if "fbg_signal" in arrays else arrays
+
+
+def _read_folder(folder: Path, channels: int | None) -> Mapping[str, Any]:
+    arrays = read_arrays(folder, ARRAY_NAMES)
+    if "signals" in arrays:
+        return arrays
+    sessions = [each for each in (folder, *sorted(folder.iterdir())) if _is_eflesh(each)]
+    if len(sessions) == 1:
+        return _read_eflesh(sessions[0])
+    files = [each for each in sorted(folder.iterdir()) if each.suffix.lower() in _DATA_SUFFIXES]
+    if len(files) == 1 and not sessions:
+        with concerning(files[0]):
+            return _read(files[0], channels)
+    if not sessions and not files:
+        raise InputError("this folder holds no skin data")
+    raise InputError(
+        f"this folder holds {len(sessions + files)} recordings; name one, "
+        "or join them with `somatozoo convert FILE... --out DATA.h5`"
+    )
+
+
+def _from_ortone(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The pickle of Ortone et al. 2026: a dict of sensors, and 3-D contact points."""
+    sensors = arrays["fbg_signal"]
+    if not isinstance(sensors, dict) or not {"x_ind", "y_ind", "z_ind"} <= set(arrays):
+        raise InputError("'FBG_signal' must be a dict of sensors, beside X_ind, Y_ind and Z_ind")
+    signals = numeric("FBG_signal", [sensors[number] for number in sorted(sensors, key=int)])
+    points_mm = numeric("X_ind, Y_ind, Z_ind", [arrays[f"{axis}_ind"] for axis in "xyz"]).T
+    known_layout = len(signals) == len(forearm.SENSORS_MM)
+    return {
+        "signals": np.moveaxis(signals, 0, -1),
+        "rate_hz": forearm.RATE_HZ,
+        "positions_mm": forearm.unroll_points(points_mm),
+        "force_n": arrays.get("force_signal"),
+        "sensor_positions_mm": forearm.SENSORS_MM if known_layout else None,
+    }
+
+
+def _is_eflesh(folder: Path) -> bool:
+    return (folder / _EFLESH_SIGNALS).is_file() and (folder / _EFLESH_STATES).is_file()
+
+
+def _read_eflesh(folder: Path) -> dict[str, Any]:
+    """One snapshot a press, in passes over a grid. Like its authors, test on the last pass."""
+    tables = []
+    for name in (_EFLESH_SIGNALS, _EFLESH_STATES):
+        with concerning(folder / name):
+            tables.append(read_table(folder / name).numbers()[:, 1:])  # without the time
+    signals, states = tables
+    if len(signals) != len(states):
+        raise InputError(
+            f"{_EFLESH_SIGNALS} has {len(signals)} rows and {_EFLESH_STATES} {len(states)}: "
+            "is one of them cut off?"
+        )
+    positions_mm = states[:, :2]
+    one_pass = len(np.unique(positions_mm, axis=0))
+    split = None
+    if len(signals) % one_pass == 0 and len(signals) > one_pass:
+        split = np.where(np.arange(len(signals)) < len(signals) - one_pass, TRAIN, TEST)
+    return {"signals": signals, "positions_mm": positions_mm, "split": split}

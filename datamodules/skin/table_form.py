@@ -1,0 +1,72 @@
+"""Skin data as one table: a recording, snapshots with positions, or trials row by row."""
+
+from typing import Any
+
+import numpy as np
+
+from _somatozoo.errors import InputError
+from datamodules.clock import bookkeeping_columns, rate_from_times
+from datamodules.skin.presses import pad
+from datamodules.tables import Table
+
+# Any column that is none of these, nor a time or an index, is a channel.
+_NAMES = {
+    "x_mm": ("x_mm", "x", "position_x_mm", "positions_mm_x", "positions_mm_0"),
+    "y_mm": ("y_mm", "y", "position_y_mm", "positions_mm_y", "positions_mm_1"),
+    "trial": ("trial", "press", "trial_id"),
+    "force_n": ("force_n", "force"),
+    "split": ("split",),
+    "rate_hz": ("rate_hz",),
+}
+
+
+def arrays_from_table(table: Table, channels: int | None) -> dict[str, Any]:
+    found = {name: table.find(*spellings) for name, spellings in _NAMES.items()}
+    columns = {name: column for name, column in found.items() if column is not None}
+    if ("x_mm" in columns) != ("y_mm" in columns):
+        raise InputError("positions need both an x_mm and a y_mm column")
+    if "x_mm" in columns and table.find("z_mm", "z") is not None:
+        raise InputError(
+            "there is a z column beside x and y. Positions are 2-D, along the surface: "
+            "remove it, after unrolling the skin if it is curved"
+        )
+    other = {*columns.values(), *bookkeeping_columns(table, channels)}
+    signals = table.numbers([c for c in range(table.values.shape[1]) if c not in other])
+    trials = _rows_of_each_trial(table, columns)
+    samples = max(map(len, trials))
+
+    def over_time(values: np.ndarray) -> np.ndarray:
+        return np.stack([pad(values[rows], samples) for rows in trials])
+
+    def once_a_trial(name: str, values: np.ndarray) -> np.ndarray:
+        for rows in trials:
+            changed = rows[values[rows] != values[rows[0]]]
+            if len(changed):
+                raise InputError(f"line {table.lines[changed[0]]}: {name} changes within a trial")
+        return values[[rows[0] for rows in trials]]
+
+    def column(name: str) -> np.ndarray:
+        return table.numbers([columns[name]])[:, 0]
+
+    arrays: dict[str, Any] = {
+        "signals": over_time(signals),
+        "lengths": [len(rows) for rows in trials],
+        "rate_hz": column("rate_hz") if "rate_hz" in columns else rate_from_times(table, trials),
+    }
+    if "x_mm" in columns:
+        arrays["positions_mm"] = np.stack([once_a_trial(n, column(n)) for n in ("x_mm", "y_mm")], 1)
+    if "force_n" in columns:
+        arrays["force_n"] = over_time(column("force_n"))
+    if "split" in columns:
+        arrays["split"] = once_a_trial("split", np.array(table.labels(columns["split"])))
+    return arrays
+
+
+def _rows_of_each_trial(table: Table, columns: dict[str, int]) -> list[np.ndarray]:
+    rows = np.arange(len(table.values))
+    if "trial" in columns:
+        by_label: dict[str, list[int]] = {}
+        for row, label in enumerate(table.labels(columns["trial"])):
+            by_label.setdefault(label, []).append(row)
+        return [np.array(own) for own in by_label.values()]
+    return list(rows[:, None]) if "x_mm" in columns else [rows]

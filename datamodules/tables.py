@@ -1,0 +1,228 @@
+"""The one reader of tables: CSV and its relatives, and .xlsx."""
+
+import csv
+import itertools
+import math
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from _somatozoo.errors import InputError, parsing
+from _somatozoo.files import decode_text
+from datamodules.formats import format_of
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+
+_ROWS_TO_INSPECT = 200
+_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    names: list[str] | None  # from the header, as `normalise_name` leaves them
+    values: np.ndarray  # [row, column]; NaN where a cell is empty or text
+    text: dict[tuple[int, int], str]  # the cells that are text, by (row, column)
+    lines: np.ndarray  # each row's line in the file
+
+    def find(self, *names: str) -> int | None:
+        """The column with one of these names."""
+        found = [index for index, name in enumerate(self.names or ()) if name in names]
+        if len(found) > 1:
+            raise InputError(f"columns {found[0] + 1} and {found[1] + 1} both mean '{names[0]}'")
+        return found[0] if found else None
+
+    def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:
+        """These columns (default: all), which must hold finite numbers only."""
+        columns = range(self.values.shape[1]) if columns is None else columns
+        values = self.values[:, columns]
+        if not np.isfinite(values).all():
+            row, index = np.argwhere(~np.isfinite(values))[0].tolist()
+            cell = self.text.get((row, columns[index]))
+            found = "infinite" if np.isinf(values[row, index]) else "empty or NaN"
+            raise InputError(
+                f"line {self.lines[row]}, column {columns[index] + 1} is "
+                f"{repr(cell[:40]) if cell else found}, where a number is needed"
+            )
+        return values
+
+    def labels(self, column: int) -> list[str]:
+        """A column of names or numbers, as text."""
+        labels = []
+        for row, value in enumerate(self.values[:, column].tolist()):
+            if math.isnan(value) and (row, column) not in self.text:
+                raise InputError(f"line {self.lines[row]}, column {column + 1} is empty or NaN")
+            labels.append(self.text.get((row, column), f"{value:.15g}"))
+        return labels
+
+
+def normalise_name(name: str) -> str:
+    """' Time (s)' and 'time_s' are one name."""
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def read_table(path: Path) -> Table:
+    """Read a table with or without a header, below any title rows."""
+    if format_of(path) == "xlsx":
+        rows, delimiter = _sheet_rows(path), ""
+    else:
+        rows, delimiter = _text_rows(decode_text(path.read_bytes()))
+    filled = (row for row in rows if any(cell.strip() for cell in row[1]))
+    with parsing("table"):
+        top = list(itertools.islice(filled, _ROWS_TO_INSPECT))
+        header, first, width = _find_header(top)
+        return _parse(itertools.chain(top[first:], filled), header, width, delimiter)
+
+
+def _sheet_rows(path: Path) -> Iterator[Row]:
+    import openpyxl
+
+    with path.open("rb") as file, parsing("workbook"):
+        sheets = openpyxl.load_workbook(file, data_only=True).worksheets
+    sheets = [sheet for sheet in sheets if sheet.max_row > 1 or sheet["A1"].value is not None]
+    if len(sheets) != 1:
+        raise InputError(f"this workbook has {len(sheets)} filled sheets; one is needed")
+    for line, cells in enumerate(sheets[0].iter_rows(values_only=True), 1):
+        yield line, ["" if cell is None else str(cell) for cell in cells]
+
+
+def _text_rows(text: str) -> tuple[Iterator[Row], str]:
+    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    # The last lines are data; the first may be a title with any punctuation.
+    tail = [line.strip(" ") for line in lines[-_ROWS_TO_INSPECT:] if re.search(r"\d", line)][-9:]
+    for delimiter in ";\t|,":
+        if 2 * sum(delimiter in line for line in tail) > len(tail):
+            break
+    else:
+        delimiter = " "
+    if delimiter == "," and all(re.fullmatch(r"([-+.,\deE]*\d +)+[-+.,\deE]+", t) for t in tail):
+        delimiter = " "  # spaces between numbers that have decimal commas
+    if delimiter == " ":
+        lines = [line.strip() for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, cells) for cells in reader), delimiter
+
+
+def _number(cell: str) -> float | None:
+    """The cell's value: NaN if it is empty, None if it is text."""
+    cell = cell.strip().replace("−", "-")
+    if "_" in cell:  # float() would read the name 1_2 as twelve
+        return None
+    try:
+        return float(cell.replace(",", ".") if _COMMA_NUMBER.fullmatch(cell) else cell or "nan")
+    except ValueError:
+        return None
+
+
+def _is_data(cells: list[str]) -> bool:
+    numeric = [_number(cell) is not None for cell in cells if cell.strip()]
+    return 2 * sum(numeric) > len(numeric) or (len(numeric) == len(cells) == 2 and numeric[1])
+
+
+def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
+    """The header if there is one, the index of the first data row, and the table's width."""
+    widths = Counter(len(cells) for _, cells in rows if _is_data(cells))
+    if not widths:
+        raise InputError("the file holds no rows of numbers" if rows else "the file is empty")
+    width = widths.most_common(1)[0][0]
+    first = next(
+        index
+        for index, (_, cells) in enumerate(rows)
+        # 'Rate;100' above a wider table is a title row.
+        if _is_data(cells) and (len(cells) == width or _number(cells[0]) is not None)
+    )
+    if _numbers_the_columns(rows[first][1]) and len(rows) > first + 1:
+        return rows[first][1], first + 1, width
+
+    def distinct_names(cells: list[str]) -> int:
+        return len({cell.strip() for cell in cells} - {""})
+
+    # Of a title, names and units, the names are the row with most distinct cells.
+    candidates = [cells for _, cells in rows[:first] if abs(len(cells) - width) <= 1]
+    header = max(candidates, key=distinct_names, default=None)
+    if header is None or 2 * distinct_names(header) <= width - 1:
+        return None, first, width
+    if len(header) == width - 1:  # R omits the row names' header; some writers end rows with a comma
+        header = ["", *header] if rows[first][1][-1].strip() else [*header, ""]
+    elif len(header) > width:
+        header = header[1:] if header[0].strip() == "#" else header
+        if "".join(header[width:]).strip():
+            raise InputError(f"the header has {len(header)} names, the rows {width} values")
+    return header[:width], first, width
+
+
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """Is this a header like '0,1,2' or ',1,2,3', as data-frame libraries write?"""
+    names = [cell.strip() for cell in cells]
+    names = names if names[0] else names[1:]
+    counting = [str(number) for number in range(len(names) + 1)]
+    return len(names) >= 3 and names in (counting[:-1], counting[1:])
+
+
+def _parse(rows: Iterable[Row], header: list[str] | None, width: int, delimiter: str) -> Table:
+    values, lines = array("d"), array("q")
+    text: dict[tuple[int, int], str] = {}
+    marks = _DecimalMarks()
+    for line, cells in rows:
+        if cells[0].lstrip().startswith("#") and len(cells) != width:
+            continue
+        if len(cells) < width or "".join(cells[width:]).strip():
+            cause = ": is the file cut off?" if len(cells) < width else ""
+            raise InputError(f"line {line} has {len(cells)} values, other lines {width}{cause}")
+        cells = cells[:width]
+        joined = "".join(cells)
+        try:
+            if "_" in joined:
+                raise ValueError
+            values.extend([float(cell) for cell in cells])
+            marks.point = marks.point or "." in joined
+        except ValueError:
+            for column, cell in enumerate(cells):
+                number = _number(cell)
+                values.append(math.nan if number is None else number)
+                if number is None:
+                    text[len(lines), column] = cell.strip()
+                else:
+                    marks.note(cell.strip(), line)
+        lines.append(line)
+    marks.check(delimiter)
+
+    table = np.array(values).reshape(-1, width)
+    names = None if header is None else [normalise_name(name) for name in header]
+    # Margins, and delimiters at the ends of lines, leave columns with nothing in them.
+    used = ~np.isnan(table).all(0)
+    used[[column for _, column in text]] = True
+    used |= [bool(name) for name in names] if names else False
+    if not used.any():
+        raise InputError("every value is empty or NaN")
+    kept = slice(int(used.argmax()), width - int(used[::-1].argmax()))
+    text = {(row, column - kept.start): cell for (row, column), cell in text.items()}
+    return Table(names and names[kept], table[:, kept], text, np.array(lines))
+
+
+class _DecimalMarks:
+    """Commas in numbers are read as decimal marks. This checks that they can be nothing else."""
+
+    def __init__(self) -> None:
+        self.point = False
+        self.comma_is_decimal = False
+        self.first_comma: tuple[int, str] | None = None
+
+    def note(self, cell: str, line: int) -> None:
+        self.point = self.point or "." in cell
+        if "," in cell:
+            self.first_comma = self.first_comma or (line, cell)
+            self.comma_is_decimal = self.comma_is_decimal or not _THOUSANDS.fullmatch(cell)
+
+    def check(self, delimiter: str) -> None:
+        if self.first_comma and (self.point or not (self.comma_is_decimal or delimiter == ";")):
+            line, cell = self.first_comma
+            raise InputError(
+                f"line {line}: the comma in '{cell}' could mark decimals or thousands; "
+                "save the file with one kind of decimal mark and no thousands separators"
+            )

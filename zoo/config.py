@@ -1,0 +1,84 @@
+"""A run's YAML config, and the dotted overrides of the command line."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import yaml
+from pydantic import Field, PositiveInt
+
+from _somatozoo.errors import InputError, concerning, suggestion
+from _somatozoo.files import decode_text
+from _somatozoo.settings import Settings
+from zoo.registry import bundled_configs
+
+
+class RunConfig(Settings):
+    """The top level. The family's model and datamodule, and Lightning, check their sections."""
+
+    family: str
+    description: str = ""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    # Unless trainer.max_epochs is set, train for enough epochs to make about this
+    # many updates, so that one config serves small and large data sets.
+    updates: PositiveInt = 5000
+    model: dict[str, Any]
+    data: dict[str, Any] = Field(default_factory=dict)
+    trainer: dict[str, Any] = Field(default_factory=dict)
+
+    def as_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, default_flow_style=None)
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a key given twice, where plain YAML keeps the last in silence."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise InputError(f"line {key.start_mark.line + 1} repeats the key '{key.value}'")
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        raise InputError(f"not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}") from None
+
+
+def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> RunConfig:
+    """`name` is a file, or a bundled config such as skin/sf_dir."""
+    path, bundled = Path(name).expanduser(), bundled_configs()
+    if not path.is_file():
+        if str(name).removesuffix(".yaml") not in bundled:
+            raise InputError(f"{name}: no such file or bundled config. {suggestion(str(name), bundled)}")
+        path = bundled[str(name).removesuffix(".yaml")]
+    with concerning(name):
+        values = parse_yaml(decode_text(path.read_bytes()))
+        if not isinstance(values, dict):
+            raise InputError("a config holds the keys family, model, data and trainer")
+        values = {key: value for key, value in values.items() if value is not None}
+        return RunConfig.parse(with_overrides(values, overrides or {}))
+
+
+def with_overrides(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `values` with keys like 'data.path' or 'network.projections.0.sign' set."""
+    result = copy.deepcopy(dict(values))
+    for dotted, value in overrides.items():
+        section: Any = result
+        *parents, last = dotted.split(".")
+        try:
+            for key in parents:
+                if isinstance(section, dict) and section.get(key) is None:
+                    section[key] = {}
+                section = section[int(key) if isinstance(section, list) else key]
+            section[int(last) if isinstance(section, list) else last] = value
+        except (TypeError, ValueError, IndexError):
+            raise InputError(f"there is no key '{dotted}'") from None
+    return result

@@ -1,0 +1,1 @@
+"""Learning rules, and what keeps weights and activity in bounds."""

@@ -1,0 +1,154 @@
+"""What every family's LightningModule shares."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from _somatozoo.settings import Settings
+from zoo.evaluation.report import Section
+from zoo.learning.health import diagnose
+from zoo.learning.optimisation import Optimisation
+from zoo.network import Graph, Network, Spikes, noise_keys
+
+Batch = Mapping[str, Tensor]
+
+CHECKPOINT_FORMAT = 1
+
+log = logging.getLogger(__name__)
+
+
+class ModelSettings(Settings):
+    """A config's `model` section. Each family adds its own keys."""
+
+    network: Graph
+    optimisation: Optimisation = Optimisation()
+
+
+class TrialResult(NamedTuple):
+    trial: int
+    rows: list[Any]  # records of the model's `row_type`
+    spikes: dict[str, Spikes]  # empty unless recorded
+
+
+class ZooModel(LightningModule, ABC):
+    """An encoder, a network and a readout.
+
+    `settings`, `sizes` (what the training data decided) and `seed` are plain
+    values that rebuild the model, and its `state_dict` holds all the rest.
+    """
+
+    family: ClassVar[str]
+    settings_type: ClassVar[type[ModelSettings]]
+    row_type: ClassVar[Any]  # the named tuple whose fields are the columns of `predict`
+    # The metric by which the best epoch is kept, and whether it is better high or low.
+    monitor: ClassVar[str]
+    higher_is_better: ClassVar[bool] = False
+
+    network: Network
+
+    def __init__(self, settings: Mapping[str, Any], sizes: Mapping[str, Any], seed: int = 0) -> None:
+        super().__init__()
+        self.settings = self.settings_type.parse(settings, "model")
+        self.seed = seed
+        plain = {"settings": self.settings.model_dump(mode="json"), "sizes": dict(sizes), "seed": seed}
+        self._set_hparams(plain)
+        self.provenance: dict[str, Any] = {}  # config, data and metrics, once trained
+        self._epoch_errors: list[float] = []
+        self._rates_hz: dict[str, Tensor] = {}
+        self._rate_factor = 1.0
+        self._warned: set[str] = set()
+
+    @classmethod
+    @abstractmethod
+    def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
+        """An untrained model whose sizes and scales are fitted to these training batches."""
+
+    @property
+    @abstractmethod
+    def channels(self) -> int:
+        """The width of the input."""
+
+    @abstractmethod
+    def evaluate(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> dict[str, Any]:
+        """The family's metrics on labelled trials."""
+
+    def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
+        """Check what the family's datamodule read from a file, and settle what the file left open.
+
+        A recording has at least `trials`, a sequence.
+        """
+        return dict(recording)
+
+    @abstractmethod
+    def run_trials(
+        self,
+        recording: Mapping[str, Any],
+        numbers: Iterable[int],
+        *,
+        seed: int = 0,
+        noise: bool = True,
+        record: bool = False,
+    ) -> Iterator[TrialResult]:
+        """Predict these trials of an interpreted recording."""
+
+    @abstractmethod
+    def report(self, data: Any) -> list[Section]:
+        """The family's part of report.html. `data` is its datamodule."""
+
+    def training_noise_keys(self, trials: Tensor) -> Tensor:
+        """Fresh noise in each epoch, and never the noise of an evaluation."""
+        return noise_keys(self.seed, trials, repeat=self.current_epoch + 1)
+
+    def log_training(self, error: Tensor, counts: Mapping[str, Tensor], duration_s: float) -> None:
+        """Due in each training step: schedules, decay and warnings work from it."""
+        self._rates_hz = {n: c.detach().sum(1).mean() / duration_s for n, c in counts.items()}
+        values = {"train/error": error.detach()}
+        values |= {f"rate_hz/{name}": rate_hz for name, rate_hz in self._rates_hz.items()}
+        batch = len(next(iter(counts.values())))
+        self.log_dict(values, on_step=False, on_epoch=True, batch_size=batch, sync_dist=True)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.settings.optimisation.build(self, self.network)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Computed from the step count, not stepped, so that a resumed run follows the same curve.
+        total = self.trainer.estimated_stepping_batches
+        progress = self.global_step / total if total > 0 else 0.0
+        self._rate_factor = self.settings.optimisation.rate_factor(progress, self._epoch_errors)
+        for group in optimizer.param_groups:
+            group["lr"] = group["full_lr"] * self._rate_factor
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        if self.settings.optimisation.weight_decay:
+            mean = self.trainer.strategy.reduce  # over processes, to keep their weights equal
+            rates_hz = {name: mean(rate_hz) for name, rate_hz in self._rates_hz.items()}
+            self.settings.optimisation.decay(self.network, rates_hz, self._rate_factor)
+        self.network.constrain()
+
+    def on_train_epoch_end(self) -> None:
+        logged = self.trainer.callback_metrics
+        self._epoch_errors.append(float(logged["train/error"]))
+        rates_hz = {name: float(logged[f"rate_hz/{name}"]) for name in self._rates_hz}
+        warnings = diagnose(self.network.graph, rates_hz)
+        for name in warnings.keys() - self._warned if self.trainer.is_global_zero else ():
+            log.warning(warnings[name])
+        self._warned = set(warnings)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["hyper_parameters"] = dict(self.hparams)
+        checkpoint["somatozoo"] = {
+            "format_version": CHECKPOINT_FORMAT,
+            "family": self.family,
+            "provenance": self.provenance,
+            "epoch_errors": self._epoch_errors,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.provenance = self.provenance or checkpoint["somatozoo"]["provenance"]
+        self._epoch_errors = list(checkpoint["somatozoo"]["epoch_errors"])

@@ -1,0 +1,181 @@
+"""The skin family's LightningModule."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from _somatozoo.errors import InputError
+from zoo.encoders import Encoder, SampleHold
+from zoo.evaluation.localisation import LocalisationError
+from zoo.evaluation.report import Section
+from zoo.learning.count_rule import count_rule_loss
+from zoo.models.base import Batch, TrialResult, ZooModel
+from zoo.models.skin.calibration import calibrate
+from zoo.models.skin.objective import Windows, output_error
+from zoo.models.skin.scoring import Scored, add_to, score, summarise
+from zoo.models.skin.settings import INPUT, OUTPUT, SkinSettings
+from zoo.models.skin.stream import SkinStream, as_signals
+from zoo.network import Network
+from zoo.readouts import Contact, ContactDecoder, SomatotopicMap
+
+log = logging.getLogger(__name__)
+
+
+class SkinLocaliser(ZooModel):
+    """Signals -> encoder -> `afferents` -> any graph -> the `output` map -> contacts."""
+
+    family = "skin"
+    settings_type = SkinSettings
+    row_type = Contact
+    monitor = "mean_error_mm"
+    settings: SkinSettings
+
+    def __init__(self, settings: Mapping[str, Any], sizes: Mapping[str, Any], seed: int = 0) -> None:
+        super().__init__(settings, sizes, seed)
+        self.trained_on_snapshots = bool(sizes.get("snapshots"))
+        self._knows_rest = bool(sizes.get("knows_rest", True))
+        self.encoder: Encoder = self.settings.encoder.build(sizes["channels"], seed)
+        self.map = SomatotopicMap(sizes["map_neurons"])
+        populations = {INPUT: self.encoder.afferents, OUTPUT: sizes["map_neurons"]}
+        self.network = Network(self.settings.network.with_sizes(populations), seed)
+        self._validation = LocalisationError()
+
+    @classmethod
+    def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
+        layout = SkinSettings.parse(settings, "model").map
+        data = calibrate(batches)
+        grid_mm, spacing_mm = layout.grid_mm(data.positions_mm)
+        sizes = {
+            "channels": data.pressed.shape[1],
+            "map_neurons": len(grid_mm),
+            "snapshots": data.snapshots,
+            "knows_rest": data.baseline_is_rest,
+        }
+        model = cls(settings, sizes, seed)
+        model.encoder.fit(data.pressed, data.baseline)
+        model.map.place(grid_mm, layout.sigma_spacings * spacing_mm)
+        return model
+
+    @property
+    def channels(self) -> int:
+        return self.encoder.channels
+
+    def hold(self, rate_hz: float) -> SampleHold:
+        """How samples meet steps. A rate of 0 stands for a snapshot."""
+        return SampleHold(rate_hz or 1000 / self.settings.snapshot_ms, self.network.graph.dt_ms)
+
+    def decoder(self, multitouch: bool = False, trial: int = 0) -> ContactDecoder:
+        dt_ms = self.network.graph.dt_ms
+        return ContactDecoder(self.settings.decoder, self.map, dt_ms, multitouch, trial)
+
+    def predict(
+        self,
+        signals: ArrayLike | Tensor,
+        rate_hz: float | None = None,
+        *,
+        seed: int = 0,
+        noise: bool = True,
+        multitouch: bool = False,
+    ) -> list[Contact]:
+        """The contacts in a recording [time, channel], or in trials [trial, time, channel].
+
+        A model trained on snapshots also takes those, [channel] or [trial, channel], with no rate.
+        """
+        trials = as_signals(signals)
+        if trials.ndim == 1 and rate_hz is None:
+            trials = trials[None]
+        if trials.ndim not in (2, 3) or not trials.numel():
+            raise InputError(f"signals must be [time, channel] and not empty, not {list(trials.shape)}")
+        recording = {"trials": trials if trials.ndim == 3 else trials[None], "rate_hz": rate_hz}
+        recording = self.interpret(recording)
+        numbers = range(len(recording["trials"]))
+        results = self.run_trials(recording, numbers, seed=seed, noise=noise, multitouch=multitouch)
+        return [contact for result in results for contact in result.rows]
+
+    def stream(
+        self, rate_hz: float, *, seed: int = 0, noise: bool = True, multitouch: bool = False
+    ) -> SkinStream:
+        return SkinStream(self, rate_hz, seed, noise, multitouch)
+
+    def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
+        trials, rate_hz = recording["trials"], recording["rate_hz"]
+        self.encoder.check(as_signals(trials[0]).to(self.encoder.baseline))
+        if rate_hz is None and not recording.get("snapshots"):
+            if not self.trained_on_snapshots or (len(trials) > 1 and trials.shape[1] > 1):
+                raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
+            log.info("no rate is given, so each row is taken as a snapshot")
+            trials = trials[0][:, None] if len(trials) == 1 else trials
+        return {"trials": trials, "rate_hz": 1000 / self.settings.snapshot_ms if rate_hz is None else rate_hz}
+
+    def run_trials(
+        self,
+        recording: Mapping[str, Any],
+        numbers: Iterable[int],
+        *,
+        seed: int = 0,
+        noise: bool = True,
+        record: bool = False,
+        multitouch: bool = False,
+    ) -> Iterator[TrialResult]:
+        for trial in numbers:
+            stream = SkinStream(self, recording["rate_hz"], seed, noise, multitouch, trial, record)
+            contacts = stream.push(recording["trials"][trial])
+            yield TrialResult(trial, contacts, stream.recorded_spikes())
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        learning, dt_ms = self.settings.learning, self.network.graph.dt_ms
+        if not batch["rate_hz"][0] and self._knows_rest:
+            batch = self._with_a_resting_snapshot(batch)
+        rate_hz = float(batch["rate_hz"][0]) or 1000 / self.settings.training_snapshot_ms
+        currents_pa = self.encoder(batch["signals"].to(self.encoder.baseline))
+        sample_of_step = self.hold(rate_hz).sample_of_step(currents_pa.shape[1])
+        windows = Windows(learning, dt_ms, sample_of_step)
+        with torch.set_grad_enabled(learning.rule == "bptt"):
+            binned = self.network(
+                {INPUT: currents_pa},
+                sample_of_step=sample_of_step,
+                noise_keys=self.training_noise_keys(batch["trial"]),
+                bin_steps=windows.bin_steps,
+            ).counts
+        counts = {name: windows.sum(each) for name, each in binned.items()}
+        labels = batch["load"], batch["positions_mm"]
+        error = output_error(learning, self.map, windows, counts[OUTPUT], *labels)
+        self.log_training(error.abs().sum(2).mean(), binned, len(sample_of_step) * dt_ms / 1000)
+
+        if learning.rule == "bptt":
+            return (error * counts[OUTPUT]).sum()
+        inputs_pa = {INPUT: windows.mean(currents_pa)} if currents_pa.requires_grad else {}
+        return count_rule_loss(self.network, OUTPUT, counts, {OUTPUT: error}, inputs_pa, learning.leak)
+
+    def _with_a_resting_snapshot(self, batch: Batch) -> Batch:
+        """Snapshots show only presses. One more, of the baseline, teaches silence."""
+        rest = {
+            "signals": self.encoder.baseline.expand(1, 1, -1),
+            "load": torch.zeros_like(batch["load"][:1]),
+            "trial": -1 - batch["trial"][:1],
+        }
+        return {name: torch.cat([each, rest.get(name, each[:1])]) for name, each in batch.items()}
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        add_to(self._validation, score(self, batch, seed=0, noise=True))
+
+    def on_validation_epoch_end(self) -> None:
+        for name, value in self._validation.compute().items():
+            self.log(f"val/{name}", value, prog_bar=name == "median_error_mm", sync_dist=True)
+        self._validation.reset()
+
+    def score(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> list[Scored]:
+        """Each labelled trial's estimate, error, latency and spike counts."""
+        return [trial for batch in batches for trial in score(self, batch, seed, noise)]
+
+    def evaluate(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> dict[str, Any]:
+        return summarise(self.score(batches, seed, noise))
+
+    def report(self, data: Any) -> list[Section]:
+        from zoo.models.skin.report import sections  # Matplotlib is slow to import
+
+        return sections(self, data)

@@ -1,0 +1,69 @@
+"""How far the map's spike counts are from what a press should produce."""
+
+import torch
+from torch import Tensor
+
+from zoo.learning.count_rule import poisson_error
+from zoo.models.skin.calibration import PRESSED
+from zoo.models.skin.settings import Learning
+from zoo.readouts import SomatotopicMap
+
+
+class Windows:
+    """Sliding windows over a run, made of the engine's count bins."""
+
+    def __init__(self, learning: Learning, dt_ms: float, sample_of_step: Tensor) -> None:
+        self.bin_steps = max(round(learning.stride_ms / dt_ms), 1)
+        bin_of_step = torch.arange(len(sample_of_step)) // self.bin_steps
+        bins = int(bin_of_step[-1]) + 1
+        width = min(max(round(learning.window_ms / learning.stride_ms), 1), bins)
+        offset = torch.arange(bins) - torch.arange(bins - width + 1)[:, None]
+        self._of_bins = ((offset >= 0) & (offset < width)).float()  # [window, bin]
+        self._bins, self._dt_s = bins, dt_ms / 1000
+        self._bin_of_step, self._sample_of_step = bin_of_step, sample_of_step
+
+    def sum(self, binned: Tensor) -> Tensor:
+        """[batch, bin, neuron] -> [batch, window, neuron]"""
+        return self._of_bins.to(binned) @ binned
+
+    def integral_s(self, sampled: Tensor) -> Tensor:
+        """[batch, sample, n] -> its integral over time in each window, [batch, window, n]."""
+        seconds = torch.zeros(self._bins, sampled.shape[1])
+        seconds.index_put_((self._bin_of_step, self._sample_of_step), torch.tensor(self._dt_s), True)
+        return (self._of_bins @ seconds).to(sampled) @ sampled
+
+    def mean(self, sampled: Tensor) -> Tensor:
+        return self.integral_s(sampled) / self.integral_s(torch.ones_like(sampled[:1, :, :1]))
+
+
+@torch.no_grad()
+def output_error(
+    learning: Learning,
+    skin_map: SomatotopicMap,
+    windows: Windows,
+    counts: Tensor,
+    load: Tensor,
+    positions_mm: Tensor,
+) -> Tensor:
+    """The derivative of the objective by each count, [batch, window, neuron]."""
+    pressed_s = windows.integral_s((load / PRESSED).clamp(max=1)[..., None])
+    bump = skin_map.bump(positions_mm)[:, None]
+    target = learning.peak_rate_hz * pressed_s * bump
+    error = poisson_error(counts, target)
+    if learning.linear_error:
+        error += learning.linear_error * (counts - target)
+    if learning.far_weight != 1:
+        error *= torch.where(bump < 0.01, learning.far_weight, 1)
+    if learning.position_weight and positions_mm.shape[1] == 1:
+        pull = _barycentre_gradient(skin_map, counts, positions_mm)
+        error += learning.position_weight * pressed_s / pressed_s.max().clamp(min=1e-6) * pull
+    return error
+
+
+def _barycentre_gradient(skin_map: SomatotopicMap, counts: Tensor, true_mm: Tensor) -> Tensor:
+    """Of the barycentre's distance from the contact, in bump widths, for neurons that fire."""
+    places = (skin_map.positions_mm - true_mm) / skin_map.sigma_mm  # [batch, neuron, 2]
+    miss = counts @ places / counts.sum(2, keepdim=True).clamp(min=1)  # [batch, window, 2]
+    direction = miss / (miss.square().sum(2, keepdim=True) + 0.01).sqrt()
+    along = direction @ places.transpose(1, 2) - (direction * miss).sum(2, keepdim=True)
+    return along.clamp(-3, 3) * counts.clamp(max=1)

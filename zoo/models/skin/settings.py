@@ -1,0 +1,46 @@
+"""The `model` section of a skin config."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from _somatozoo.settings import Settings
+from zoo.encoders import AnyEncoding, LogEncoding
+from zoo.models.base import ModelSettings
+from zoo.readouts import Decoding, MapSettings
+
+INPUT, OUTPUT = "afferents", "output"
+
+
+class Learning(Settings):
+    """Counts in sliding windows should match a bump of `peak_rate_hz` around the contact."""
+
+    rule: Literal["count", "bptt"] = "count"
+    window_ms: PositiveFloat = 500.0
+    stride_ms: PositiveFloat = 100.0
+    peak_rate_hz: PositiveFloat = 16.0
+    linear_error: NonNegativeFloat = 0.0  # times y − y*, added to the Poisson error
+    far_weight: NonNegativeFloat = 1.0  # of the errors of neurons whose target is near zero
+    position_weight: NonNegativeFloat = 0.0  # of the barycentre's distance from the contact
+    leak: Annotated[float, Field(ge=0, le=1)] = 0.1  # count rule: the slope of a silent neuron
+
+
+class SkinSettings(ModelSettings):
+    encoder: AnyEncoding = LogEncoding()
+    map: MapSettings = MapSettings()
+    decoder: Decoding = Decoding()
+    learning: Learning = Learning()
+    snapshot_ms: Annotated[float, Field(gt=0, le=1e5)] = 2000.0  # how long a snapshot is held
+    training_snapshot_ms: Annotated[float, Field(gt=0, le=1e5)] = 700.0
+
+    @model_validator(mode="after")
+    def _afferents_reach_the_output(self) -> Self:
+        for name in (INPUT, OUTPUT):
+            if name not in self.network.populations or self.network.populations[name].is_source:
+                raise ValueError(f"network.populations needs neurons named '{name}'")
+        reached = {INPUT}
+        for _ in self.network.populations:
+            reached |= {each.target for each in self.network.projections if each.source in reached}
+        if OUTPUT not in reached:
+            raise ValueError(f"network.projections has no path from '{INPUT}' to '{OUTPUT}'")
+        return self

@@ -1,0 +1,107 @@
+"""Run a skin model on a recording as it arrives."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from _somatozoo.errors import InputError
+from zoo.encoders import SampleHold
+from zoo.models.skin.settings import INPUT, OUTPUT
+from zoo.network import NetworkState, Spikes, noise_keys
+from zoo.readouts import Contact
+
+if TYPE_CHECKING:
+    from zoo.models.skin.localiser import SkinLocaliser
+
+_BLOCK_STEPS = 20_000  # a long chunk is run in blocks, so that memory stays bounded
+
+
+def as_signals(values: ArrayLike | Tensor) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach()
+    try:
+        return torch.from_numpy(np.array(values, dtype=float, order="C"))
+    except (TypeError, ValueError):
+        raise InputError("signals must be a rectangular array of numbers") from None
+
+
+class SkinStream:
+    """Made by `SkinLocaliser.stream`. The model itself stays without state.
+
+    However a recording is cut into chunks, `contacts` ends up equal to
+    `model.predict` of the whole of it.
+    """
+
+    def __init__(
+        self,
+        model: "SkinLocaliser",
+        rate_hz: float,
+        seed: int,
+        noise: bool,
+        multitouch: bool,
+        trial: int = 0,
+        record: bool = False,
+    ) -> None:
+        self._model = model
+        self._hold = SampleHold(rate_hz, model.network.graph.dt_ms)
+        self._keys = noise_keys(seed, [trial]) if noise else None
+        self._decoder = model.decoder(multitouch, trial)
+        self._state: NetworkState | None = None
+        self._samples = 0
+        self._ended: list[Contact] = []
+        self._recorded: list[dict[str, Spikes]] | None = [] if record else None
+
+    @torch.no_grad()
+    def push(self, chunk: ArrayLike | Tensor) -> list[Contact]:
+        """Take [time, channel] samples, or one [channel] sample.
+
+        Returns the contacts that ended during the chunk and those still in
+        progress. A contact keeps its `start_s` from one call to the next. A
+        chunk that is refused leaves the stream as it was.
+        """
+        signals = as_signals(chunk).to(self._model.encoder.baseline)
+        if signals.ndim not in (1, 2):
+            raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
+        signals = torch.atleast_2d(signals)
+        self._model.encoder.check(signals)
+        block = max(int(_BLOCK_STEPS / self._hold.steps_per_sample), 1)
+        ended = [contact for part in signals.split(block) for contact in self._advance(part)]
+        self._ended += ended
+        return sorted(ended + self.touching)
+
+    @property
+    def touching(self) -> list[Contact]:
+        """The contacts in progress."""
+        return self._decoder.touching
+
+    @property
+    def contacts(self) -> list[Contact]:
+        """Every contact so far."""
+        return sorted(self._ended + self.touching)
+
+    def _advance(self, signals: Tensor) -> list[Contact]:
+        first_step = self._hold.steps(self._samples)
+        sample_of_step = self._hold.sample_of_step(len(signals), after=self._samples)
+        _, spikes, self._state = self._model.network(
+            {INPUT: self._model.encoder(signals[None])},
+            self._state,
+            sample_of_step=sample_of_step,
+            noise_keys=self._keys,
+            observe=[OUTPUT] if self._recorded is None else None,
+            record=True,
+        )
+        self._samples += len(signals)
+        if self._recorded is not None:
+            self._recorded.append({n: s._replace(step=s.step + first_step) for n, s in spikes.items()})
+        _, step, neuron = (each.cpu().numpy() for each in spikes[OUTPUT])
+        return self._decoder.push(step, neuron, len(sample_of_step))
+
+    def recorded_spikes(self) -> dict[str, Spikes]:
+        blocks = self._recorded or [{}]
+        return {
+            name: Spikes(*map(torch.cat, zip(*(block[name] for block in blocks), strict=True)))
+            for name in blocks[0]
+        }

@@ -1,0 +1,47 @@
+"""The zoo's models and bundled configs. Nothing here imports torch."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from _somatozoo.errors import InputError, suggestion
+
+# A wheel carries configs/ and checkpoints/ inside the package; a checkout has them beside it.
+_PACKAGE = Path(__file__).parent
+BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+CONFIGS, CHECKPOINTS = BUNDLED / "configs", BUNDLED / "checkpoints"
+
+
+@dataclass(frozen=True)
+class ModelRecord:
+    """checkpoints/<name>.json. The model's card is generated from it."""
+
+    name: str  # family/config.data
+    task: str
+    data: str
+    simulated: bool
+    metrics: dict[str, Any]
+    licence: str
+    description: str = ""
+    credit: str = ""  # for the data
+    notes: list[str] = field(default_factory=list)
+    recipe: str = ""  # the command that trains it
+    parameters: int = 0
+    sha256: str = ""  # of its checkpoint; empty for a network that is built from a download
+
+
+def list_models() -> list[ModelRecord]:
+    files = sorted(CHECKPOINTS.glob("*/*.json"))
+    return [ModelRecord(**json.loads(file.read_text(encoding="utf-8"))) for file in files]
+
+
+def find_model(name: str) -> ModelRecord:
+    records = {record.name: record for record in list_models()}
+    if name not in records:
+        raise InputError(f"{name}: no such model, run folder or checkpoint. {suggestion(name, records)}")
+    return records[name]
+
+
+def bundled_configs() -> dict[str, Path]:
+    return {f"{file.parent.name}/{file.stem}": file for file in sorted(CONFIGS.glob("*/*.yaml"))}
