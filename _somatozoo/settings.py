@@ -44,4 +44,6 @@ def _keys_below(annotation: Any) -> set[str]:
 
 def default_tag(key: str, tag: str) -> BeforeValidator:
     """For a union of settings told apart by `key`: the member meant when it is left out."""
-    return BeforeValidator(lambda values: {key: tag, **values} if isinstance(values, dict) else values)
+    return BeforeValidator(
+        lambda values: {key: tag, **values} if isinstance(values, dict) else values
+    )

@@ -135,7 +135,9 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
     def _part(self, part: int, purpose: str) -> np.ndarray:
         trials = np.flatnonzero(self.split == part)
         if not len(trials):
-            raise InputError(f"{self.settings.path}: of {len(self)} trials, none is left for {purpose}")
+            raise InputError(
+                f"{self.settings.path}: of {len(self)} trials, none is left for {purpose}"
+            )
         return trials
 
     def train_dataloader(self) -> DataLoader:

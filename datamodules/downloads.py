@@ -30,7 +30,7 @@ def data_sets() -> dict[str, DataSet]:
     return {name: DataSet(**entry) for name, entry in entries.items()}
 
 
-def download(name: str) -> Path:
+def download(name: str, announce: bool = True) -> Path:
     """The set's folder. Only files that are missing or damaged are fetched.
 
     SOMATOZOO_MIRROR, a URL with a folder for each set, replaces the original hosts.
@@ -40,7 +40,8 @@ def download(name: str) -> Path:
     if name not in data_sets():
         raise InputError(f"there is no data set '{name}'. {suggestion(name, data_sets())}")
     data_set, folder = data_sets()[name], data_home() / name
-    log.info("%s: %s. Licence: %s.", name, data_set.credit, data_set.licence)
+    if announce:
+        log.info("%s: %s. Licence: %s.", name, data_set.credit, data_set.licence)
     mirror = os.environ.get("SOMATOZOO_MIRROR")
     base_url = f"{mirror.rstrip('/')}/{name}/" if mirror else data_set.url
     for file, sha256 in data_set.files.items():

@@ -29,9 +29,13 @@ def read_split(marks: Any, trials: int) -> np.ndarray:
 
 
 def complete_split(
-    marks: np.ndarray | None, trials: int, validation_fraction: float, test_fraction: float, seed: int
+    marks: np.ndarray | None,
+    trials: int,
+    validation_fraction: float,
+    test_fraction: float,
+    seed: int,
 ) -> np.ndarray:
-    """Keep the marks given, and draw whichever of the two held-out sets is missing from training."""
+    """Keep the marks given, and draw any held-out set that they lack from the training trials."""
     split = np.full(trials, TRAIN) if marks is None else marks.copy()
     order = np.random.default_rng(seed).permutation(trials)
     for held_out, fraction in ((TEST, test_fraction), (VALIDATION, validation_fraction)):

@@ -79,7 +79,11 @@ def write_store(path: Path, family: str, arrays: Mapping[str, Any]) -> None:
         for name, values in arrays.items():
             if isinstance(values, LazyTrials):
                 dataset = file.create_dataset(
-                    name, values.shape, values[0].dtype, chunks=(1, *values.shape[1:]), fletcher32=True
+                    name,
+                    values.shape,
+                    values[0].dtype,
+                    chunks=(1, *values.shape[1:]),
+                    fletcher32=True,
                 )
                 for trial in range(len(values)):
                     dataset[trial] = values[trial]

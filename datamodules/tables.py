@@ -147,7 +147,9 @@ def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
     header = max(candidates, key=distinct_names, default=None)
     if header is None or 2 * distinct_names(header) <= width - 1:
         return None, first, width
-    if len(header) == width - 1:  # R omits the row names' header; some writers end rows with a comma
+    if (
+        len(header) == width - 1
+    ):  # R omits the row names' header; some writers end rows with a comma
         header = ["", *header] if rows[first][1][-1].strip() else [*header, ""]
     elif len(header) > width:
         header = header[1:] if header[0].strip() == "#" else header

@@ -46,7 +46,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError:
-            raise InputError("this checkpoint holds Python objects, which are never loaded") from None
+            raise InputError(
+                "this checkpoint holds Python objects, which are never loaded"
+            ) from None
         if not isinstance(checkpoint, dict) or "somatozoo" not in checkpoint:
             raise InputError("this checkpoint was not written by somatozoo")
         version = checkpoint["somatozoo"]["format_version"]

@@ -28,7 +28,9 @@ class RunConfig(Settings):
     trainer: dict[str, Any] = Field(default_factory=dict)
 
     def as_yaml(self) -> str:
-        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, default_flow_style=None)
+        return yaml.safe_dump(
+            self.model_dump(mode="json"), sort_keys=False, default_flow_style=None
+        )
 
 
 class _Loader(yaml.SafeLoader):
@@ -39,7 +41,9 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise InputError(f"line {key.start_mark.line + 1} repeats the key '{key.value}'")
+                    raise InputError(
+                        f"line {key.start_mark.line + 1} repeats the key '{key.value}'"
+                    )
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
@@ -49,7 +53,9 @@ def parse_yaml(text: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
-        raise InputError(f"not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}") from None
+        raise InputError(
+            f"not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}"
+        ) from None
 
 
 def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> RunConfig:
@@ -57,7 +63,9 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
     path, bundled = Path(name).expanduser(), bundled_configs()
     if not path.is_file():
         if str(name).removesuffix(".yaml") not in bundled:
-            raise InputError(f"{name}: no such file or bundled config. {suggestion(str(name), bundled)}")
+            raise InputError(
+                f"{name}: no such file or bundled config. {suggestion(str(name), bundled)}"
+            )
         path = bundled[str(name).removesuffix(".yaml")]
     with concerning(name):
         values = parse_yaml(decode_text(path.read_bytes()))

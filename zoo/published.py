@@ -33,7 +33,10 @@ def build_published(name: str) -> SkinLocaliser:
     folder_name, sizes = NETWORKS[name]
     folder, layers = root / folder_name / "weights_currs", list(sizes)
     pairs = [(j, k) for j in range(len(layers)) for k in range(j + 1, len(layers))]
-    signs = {"afferents": "excitatory" if "interneurons" in sizes else "free", "interneurons": "inhibitory"}
+    signs = {
+        "afferents": "excitatory" if "interneurons" in sizes else "free",
+        "interneurons": "inhibitory",
+    }
     graph = {
         "populations": {
             layer: {"size": size, "noise": {}, "bias_pa": 0 if layer == "afferents" else 15}
@@ -43,7 +46,9 @@ def build_published(name: str) -> SkinLocaliser:
             {"source": layers[j], "target": layers[k], "sign": signs[layers[j]]} for j, k in pairs
         ],
     }
-    model = SkinLocaliser({"network": graph}, {"channels": _CHANNELS, "map_neurons": sizes["output"]})
+    model = SkinLocaliser(
+        {"network": graph}, {"channels": _CHANNELS, "map_neurons": sizes["output"]}
+    )
 
     values = {"encoder.scale": np.repeat(_SCALES_NM, _CHANNELS), "encoder.largest": np.array(1.0)}
     for k, (layer, size) in enumerate(sizes.items()):

@@ -30,6 +30,11 @@ class ModelRecord:
     parameters: int = 0
     sha256: str = ""  # of its checkpoint; empty for a network that is built from a download
 
+    @property
+    def headline(self) -> str:
+        """The first metric, which is the family's main one."""
+        return next((f"{name} {value:.3g}" for name, value in self.metrics.items()), "")
+
 
 def list_models() -> list[ModelRecord]:
     files = sorted(CHECKPOINTS.glob("*/*.json"))
@@ -39,7 +44,9 @@ def list_models() -> list[ModelRecord]:
 def find_model(name: str) -> ModelRecord:
     records = {record.name: record for record in list_models()}
     if name not in records:
-        raise InputError(f"{name}: no such model, run folder or checkpoint. {suggestion(name, records)}")
+        raise InputError(
+            f"{name}: no such model, run folder or checkpoint. {suggestion(name, records)}"
+        )
     return records[name]
 
 

@@ -11,9 +11,9 @@ model:
       output: {noise: {}, bias_pa: 15, max_offset_pa: 0}
     projections:
       - {source: afferents, target: output, initial_pa: [-5, 5]}
-  map: {neurons: 1024}
-  learning: {rule: count}
-  optimisation: {learning_rate: 0.5, reference_fan_in: 42}
+  map: {neurons: 1024, sigma_spacings: 1.6}
+  learning: {rule: count, peak_rate_hz: 30, linear_error: 0.3, far_weight: 0.3}
+  optimisation: {learning_rate: 3, reference_fan_in: 42}
 
 data:
   path: forearm_sim

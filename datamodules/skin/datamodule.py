@@ -60,7 +60,9 @@ class SkinDataModule(TrialDataModule):
             self.presses.require_rate("--data.rate_hz")
             self._fingerprint = self.presses.digest()
         is_forearm = np.array_equal(self.presses.sensor_positions_mm, forearm.SENSORS_MM)  # type: ignore[arg-type]
-        self._onset_threshold = self.settings.onset_threshold or (forearm.ONSET_NM if is_forearm else None)
+        self._onset_threshold = self.settings.onset_threshold or (
+            forearm.ONSET_NM if is_forearm else None
+        )
 
     def __len__(self) -> int:
         return len(self.presses)
@@ -106,7 +108,9 @@ class SkinDataModule(TrialDataModule):
     @classmethod
     def _read(cls, name: str, rate_hz: float | None, channels: int | None = None) -> Presses:
         source = cls.locate(name)
-        presses = read_presses(source, rate_hz, channels) if source else ForearmSimulator().simulate()
+        presses = (
+            read_presses(source, rate_hz, channels) if source else ForearmSimulator().simulate()
+        )
         with concerning(name):
             presses.digest()
         return presses

@@ -87,7 +87,9 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None = None) -> Pres
     given = {name: arrays[name] for name in ARRAY_NAMES if arrays.get(name) is not None}
     if "signals" not in given:
         raise InputError(f"there is no array 'signals'; found: {', '.join(arrays) or 'nothing'}")
-    rate_hz = agreed_rate(scalar("rate_hz", given["rate_hz"]) if "rate_hz" in given else None, rate_hz)
+    rate_hz = agreed_rate(
+        scalar("rate_hz", given["rate_hz"]) if "rate_hz" in given else None, rate_hz
+    )
     positions_mm = _positions(given["positions_mm"]) if "positions_mm" in given else None
     signals = _signals(given["signals"], rate_hz, positions_mm)
     trials, samples, channels = signals.shape
@@ -95,7 +97,9 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None = None) -> Pres
     force_n = given.get("force_n") if samples > 1 else None
     if force_n is not None:
         force_n = force_n if isinstance(force_n, LazyTrials) else numeric("force_n", force_n)
-        force_n = force_n[None] if isinstance(force_n, np.ndarray) and force_n.ndim == 1 else force_n
+        force_n = (
+            force_n[None] if isinstance(force_n, np.ndarray) and force_n.ndim == 1 else force_n
+        )
         _require_shape("force_n", force_n, (trials, samples), "[trial, time]")
     sensors_mm = given.get("sensor_positions_mm")
     if sensors_mm is not None:
@@ -121,14 +125,16 @@ def _signals(values: Any, rate_hz: float | None, positions_mm: np.ndarray | None
     shape = list(signals.shape)
     if signals.ndim not in (2, 3) or 0 in shape:
         raise InputError(
-            f"'signals' must be [trial, time, channel], or snapshots [trial, channel]; it is {shape}"
+            f"'signals' must be [trial, time, channel] or snapshots [trial, channel], not {shape}"
         )
     if isinstance(signals, np.ndarray) and signals.ndim == 2:
         one_recording = positions_mm is None or (len(positions_mm) == 1 and rate_hz is not None)
         signals = signals[None] if one_recording else signals[:, None]
     if positions_mm is not None and len(positions_mm) != len(signals):
         hint = " Put the trial axis first." * (len(positions_mm) in shape)
-        raise InputError(f"'signals' is {shape}, but there are {len(positions_mm)} positions.{hint}")
+        raise InputError(
+            f"'signals' is {shape}, but there are {len(positions_mm)} positions.{hint}"
+        )
     return signals
 
 
@@ -171,7 +177,9 @@ def join(parts: Sequence[Presses], names: Sequence[str]) -> Presses:
     sensors = (part.sensor_positions_mm for part in parts if part.sensor_positions_mm is not None)
     force_n = LazyTrials(shape, partial(_read_padded, origins, Presses.force, shape[1]))
     return Presses(
-        LazyTrials((*shape, first.channels), partial(_read_padded, origins, Presses.trial, shape[1])),
+        LazyTrials(
+            (*shape, first.channels), partial(_read_padded, origins, Presses.trial, shape[1])
+        ),
         lengths,
         first.rate_hz,
         np.concatenate(padded) if padded else None,

@@ -60,9 +60,14 @@ class ForearmSimulator(Settings):
     def _draw_contacts(self, generator: np.random.Generator) -> np.ndarray:
         """Uniform over the skin's area, and far enough apart."""
         squared_radii = forearm.radius_mm(np.array(forearm.Z_RANGE_MM)) ** 2
-        radii_and_z = forearm.radius_mm(np.array(forearm.Z_RANGE_MM[::-1])), forearm.Z_RANGE_MM[::-1]
+        radii_and_z = (
+            forearm.radius_mm(np.array(forearm.Z_RANGE_MM[::-1])),
+            forearm.Z_RANGE_MM[::-1],
+        )
         while True:
-            radius_mm = np.sqrt(generator.uniform(*sorted(squared_radii), self.contacts))
+            radius_mm = np.sqrt(
+                generator.uniform(squared_radii[1], squared_radii[0], self.contacts)
+            )
             theta_rad = generator.uniform(*forearm.THETA_RANGE_RAD, self.contacts)
             points_mm = forearm.unroll(theta_rad, np.interp(radius_mm, *radii_and_z))
             apart_mm = np.linalg.norm(points_mm[:, None] - points_mm, axis=2)

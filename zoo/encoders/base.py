@@ -40,7 +40,9 @@ class Encoder(nn.Module, ABC):
         time, channels = signals.shape[-2:]
         if channels != self.channels:
             hint = " Are time and channel swapped?" * (time == self.channels)
-            raise InputError(f"there are {channels} channels, but the model takes {self.channels}.{hint}")
+            raise InputError(
+                f"there are {channels} channels, but the model takes {self.channels}.{hint}"
+            )
         if not signals.numel():
             return
         departures = (signals - self.baseline).abs()

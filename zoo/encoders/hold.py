@@ -14,7 +14,9 @@ class SampleHold:
 
     def __init__(self, rate_hz: float, dt_ms: float) -> None:
         if not 0.01 <= rate_hz <= 1e7:
-            raise InputError(f"the sampling rate must be from 0.01 Hz to 10 MHz, not {rate_hz:g} Hz")
+            raise InputError(
+                f"the sampling rate must be from 0.01 Hz to 10 MHz, not {rate_hz:g} Hz"
+            )
         self.steps_per_sample = Fraction(1000 / (float(rate_hz) * dt_ms)).limit_denominator(10**6)
 
     def steps(self, samples: int) -> int:

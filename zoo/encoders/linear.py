@@ -34,7 +34,9 @@ class LinearEncoder(Encoder):
     def __init__(self, settings: LinearEncoding, channels: int, seed: int) -> None:
         super().__init__(channels, settings.afferents)
         self.settings = settings
-        weights = torch.randn(channels, self.afferents, generator=torch.Generator().manual_seed(seed))
+        weights = torch.randn(
+            channels, self.afferents, generator=torch.Generator().manual_seed(seed)
+        )
         self.weights_pa = nn.Parameter(settings.initial_spread_pa * weights)
         self.register_buffer("scale", torch.ones(channels))
         self.register_buffer("mean", torch.zeros(channels))

@@ -50,7 +50,11 @@ class LogEncoder(Encoder):
     def _fit_scales(self, departures: Tensor) -> None:
         def quantile(values: Tensor) -> float:
             values = values[values > 0].sort().values
-            return float(values[round(self.settings.quantile * (len(values) - 1))]) if len(values) else 0
+            return (
+                float(values[round(self.settings.quantile * (len(values) - 1))])
+                if len(values)
+                else 0
+            )
 
         parts = self._parts(departures)
         by_sign = torch.tensor([quantile(each) for each in parts.split(self.channels, 1)])

@@ -43,10 +43,16 @@ def learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
         (validation, "val/", "Validation"),
         (rates, "rate_hz/", "Mean rate in training (Hz)"),
     ):
-        names = dict.fromkeys(name for epoch in history for name in epoch if name.startswith(prefix))
+        names = dict.fromkeys(
+            name for epoch in history for name in epoch if name.startswith(prefix)
+        )
         for name in names:
-            epochs, values = zip(*((e["epoch"] + 1, e[name]) for e in history if name in e), strict=True)
-            axes.plot(epochs, values, marker="." * (len(epochs) < 30), label=name.removeprefix(prefix))
+            epochs, values = zip(
+                *((e["epoch"] + 1, e[name]) for e in history if name in e), strict=True
+            )
+            axes.plot(
+                epochs, values, marker="." * (len(epochs) < 30), label=name.removeprefix(prefix)
+            )
         axes.set(title=title, xlabel="epoch")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if names:

@@ -1,6 +1,7 @@
 """report.html: one self-contained page."""
 
 import base64
+import csv
 import io
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -41,6 +42,21 @@ def columns_of(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     return list(dict.fromkeys(column for row in rows for column in row))
 
 
+def table_as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns_of(rows), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def table_as_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    names = columns_of(rows)
+    lines = [names, *([format_value(row.get(name)) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
 def png_bytes(figure: "Figure") -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=120)
@@ -51,7 +67,10 @@ def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
     """All text is escaped, so names from a user's files stay text."""
     head = f'<meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
     body = "\n".join([f"<h1>{escape(title)}</h1>", *map(_section, sections)])
-    write_text(path, f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n')
+    write_text(
+        path,
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
+    )
 
 
 def _section(section: Section) -> str:

@@ -27,7 +27,9 @@ def add(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @kernel(_nrt=False, fastmath={"reassoc", "contract", "nsz"})
-def through_synapses(weights: np.ndarray, d_excitation: np.ndarray, d_inhibition: np.ndarray) -> Any:
+def through_synapses(
+    weights: np.ndarray, d_excitation: np.ndarray, d_inhibition: np.ndarray
+) -> Any:
     """The gradient of one source neuron's spike."""
     d_spike = ZERO
     for j in range(len(d_excitation)):
@@ -54,7 +56,10 @@ def retreat(
 
             d_current, d_ex, d_in = work.drive[0, :n], work.drive[1, :n], work.drive[2, :n]
             constants = plan.constants[population.constants_at :]
-            tape, d_state = work.tape[step - start, population.tape_at :], d.state[population.state_at :]
+            tape, d_state = (
+                work.tape[step - start, population.tape_at :],
+                d.state[population.state_at :],
+            )
             arrays = (constants, tape, d_own, d_state, d_current, d_ex, d_in)
             call_backward(population.backward, n, arrays)
             add(d_current, d.offsets[first:])

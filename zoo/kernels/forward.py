@@ -136,7 +136,9 @@ def run_trial(
         advance(plan, work, inputs, noise_key, start, stop)
         copy(work.spikes[stop - start :][: plan.history].ravel(), recent.ravel())
 
-        room = n_events + total(work.spikes[plan.history :][: stop - start].ravel()) if record else 0
+        room = (
+            n_events + total(work.spikes[plan.history :][: stop - start].ravel()) if record else 0
+        )
         if room > len(events):
             events, full = np.empty((2 * room, 2), np.int32), events
             copy(full.ravel(), events.ravel())

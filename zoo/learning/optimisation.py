@@ -43,7 +43,7 @@ class Optimisation(Settings):
     learning_rate: PositiveFloat = 0.5
     offset_learning_rate: NonNegativeFloat = 0.05
     encoder_learning_rate: NonNegativeFloat = 0.5
-    # Steps shrink with the root of a projection's fan-in beyond this, since its weights act together.
+    # Beyond this fan-in a projection's steps shrink with its root, as its weights act together.
     reference_fan_in: PositiveFloat | None = None
     schedule: Literal["cosine", "adaptive", "constant"] = "cosine"
     adaptive: AdaptiveRate = AdaptiveRate()

@@ -43,6 +43,7 @@ class ZooModel(LightningModule, ABC):
     """
 
     family: ClassVar[str]
+    task: ClassVar[str]
     settings_type: ClassVar[type[ModelSettings]]
     row_type: ClassVar[Any]  # the named tuple whose fields are the columns of `predict`
     # The metric by which the best epoch is kept, and whether it is better high or low.
@@ -51,15 +52,23 @@ class ZooModel(LightningModule, ABC):
 
     network: Network
 
-    def __init__(self, settings: Mapping[str, Any], sizes: Mapping[str, Any], seed: int = 0) -> None:
+    def __init__(
+        self, settings: Mapping[str, Any], sizes: Mapping[str, Any], seed: int = 0
+    ) -> None:
         super().__init__()
         self.settings = self.settings_type.parse(settings, "model")
         self.seed = seed
-        plain = {"settings": self.settings.model_dump(mode="json"), "sizes": dict(sizes), "seed": seed}
+        plain = {
+            "settings": self.settings.model_dump(mode="json"),
+            "sizes": dict(sizes),
+            "seed": seed,
+        }
         self._set_hparams(plain)
         self.provenance: dict[str, Any] = {}  # config, data and metrics, once trained
         self._epoch_errors: list[float] = []
         self._rates_hz: dict[str, Tensor] = {}
+        self._epoch_sums: dict[str, Tensor] = {}
+        self._epoch_steps = 0
         self._rate_factor = 1.0
         self._warned: set[str] = set()
 
@@ -74,7 +83,9 @@ class ZooModel(LightningModule, ABC):
         """The width of the input."""
 
     @abstractmethod
-    def evaluate(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> dict[str, Any]:
+    def evaluate(
+        self, batches: Iterable[Batch], seed: int = 0, noise: bool = True
+    ) -> dict[str, Any]:
         """The family's metrics on labelled trials."""
 
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,8 +120,12 @@ class ZooModel(LightningModule, ABC):
         self._rates_hz = {n: c.detach().sum(1).mean() / duration_s for n, c in counts.items()}
         values = {"train/error": error.detach()}
         values |= {f"rate_hz/{name}": rate_hz for name, rate_hz in self._rates_hz.items()}
-        batch = len(next(iter(counts.values())))
-        self.log_dict(values, on_step=False, on_epoch=True, batch_size=batch, sync_dist=True)
+        # Summed here and logged once an epoch: Lightning's logging would cost a tenth of a step.
+        self._epoch_sums = {n: self._epoch_sums.get(n, 0) + value for n, value in values.items()}
+        self._epoch_steps += 1
+
+    def on_train_epoch_start(self) -> None:
+        self._epoch_sums, self._epoch_steps = {}, 0
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.settings.optimisation.build(self, self.network)
@@ -132,7 +147,11 @@ class ZooModel(LightningModule, ABC):
         self.network.constrain()
 
     def on_train_epoch_end(self) -> None:
-        logged = self.trainer.callback_metrics
+        if not self._epoch_steps:
+            return
+        mean = self.trainer.strategy.reduce
+        logged = {name: mean(total / self._epoch_steps) for name, total in self._epoch_sums.items()}
+        self.log_dict(logged, sync_dist=True)
         self._epoch_errors.append(float(logged["train/error"]))
         rates_hz = {name: float(logged[f"rate_hz/{name}"]) for name in self._rates_hz}
         warnings = diagnose(self.network.graph, rates_hz)

@@ -110,7 +110,9 @@ class _Job:
         spikes = {}
         for name, own in self.columns.items():
             mine = (column >= own.start) & (column < own.stop)
-            spikes[name] = Spikes(*map(_tensor, (trial[mine], step[mine], column[mine] - own.start)))
+            spikes[name] = Spikes(
+                *map(_tensor, (trial[mine], step[mine], column[mine] - own.start))
+            )
         return spikes
 
     def backward(
@@ -139,7 +141,9 @@ class _Job:
                 )
 
         in_parallel(one_group, groups)
-        return tuple(map(_tensor, (d_weights.sum(0), d_offsets.sum(0), d_inputs, d_state, d_recent)))
+        return tuple(
+            map(_tensor, (d_weights.sum(0), d_offsets.sum(0), d_inputs, d_state, d_recent))
+        )
 
 
 _tensor = torch.from_numpy
@@ -159,14 +163,14 @@ class _Differentiable(torch.autograd.Function):
         return None, *(each if want else None for each, want in zip(found, wanted, strict=True))
 
 
-def _plan(
-    layout: Layout, run: Run, weights: Tensor, offsets: Tensor, differentiate: bool
-) -> Plan:
+def _plan(layout: Layout, run: Run, weights: Tensor, offsets: Tensor, differentiate: bool) -> Plan:
     """The kernels' tables for this run."""
     graph, names, dtype = layout.graph, list(layout.populations), _array(offsets).dtype
     input_columns = consecutive({name: layout.sizes[name] for name in run.inputs})
     count_columns = consecutive({name: layout.sizes[name] for name in run.observed})
-    state_is_differentiable = run.state.variables.requires_grad or run.state.recent_spikes.requires_grad
+    state_is_differentiable = (
+        run.state.variables.requires_grad or run.state.recent_spikes.requires_grad
+    )
     constants: list[float] = []
     projections: list[tuple[int, int, int]] = []
     populations = []

@@ -119,7 +119,7 @@ class Graph(Settings):
 
     def update_order(self) -> list[str]:
         """The populations, each after those whose spikes reach it within the same step."""
-        sorter = graphlib.TopologicalSorter({name: () for name in self.populations})
+        sorter = graphlib.TopologicalSorter(dict.fromkeys(self.populations, ()))
         for projection in self.projections:
             if self.delay_steps(projection) == 0:
                 sorter.add(projection.target, projection.source)

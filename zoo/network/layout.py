@@ -10,7 +10,9 @@ from zoo.network.graph import Graph
 def consecutive(widths: Mapping[str, int]) -> dict[str, slice]:
     """Slices of the given widths, end to end."""
     stops = itertools.accumulate(widths.values())
-    return {name: slice(stop - widths[name], stop) for name, stop in zip(widths, stops, strict=True)}
+    return {
+        name: slice(stop - widths[name], stop) for name, stop in zip(widths, stops, strict=True)
+    }
 
 
 class Layout:

@@ -114,7 +114,9 @@ class Network(nn.Module):
         elif ((sample_of_step < 0) | (sample_of_step >= samples)).any():
             raise InputError(f"sample_of_step must lie in 0 to {samples - 1}")
         if noise_keys is not None and noise_keys.shape != (batch,):
-            raise InputError(f"{batch} trials need {batch} noise keys, not {list(noise_keys.shape)}")
+            raise InputError(
+                f"{batch} trials need {batch} noise keys, not {list(noise_keys.shape)}"
+            )
         if bin_steps is not None and bin_steps < 1:
             raise InputError(f"bin_steps must be at least 1, not {bin_steps}")
 
@@ -145,7 +147,9 @@ class Network(nn.Module):
             log.info("engine: %s", engine)
         return fused
 
-    def _check_inputs(self, inputs: Mapping[str, Tensor], observed: Sequence[str]) -> tuple[int, int]:
+    def _check_inputs(
+        self, inputs: Mapping[str, Tensor], observed: Sequence[str]
+    ) -> tuple[int, int]:
         sizes = self.layout.sizes
         for name in (*inputs, *observed):
             if name not in sizes:

@@ -16,7 +16,9 @@ def run_pure(layout: Layout, run: Run) -> Activity:
         for name, size in layout.sizes.items()
     }
     # The last item of a population's list is its newest step.
-    emitted = {name: list(recent_spikes[..., own].unbind(1)) for name, own in layout.neurons.items()}
+    emitted = {
+        name: list(recent_spikes[..., own].unbind(1)) for name, own in layout.neurons.items()
+    }
     excitatory = {name: torch.where(w >= 0, w, 0) for name, w in run.weights_pa.items()}
     inhibitory = {name: torch.where(w < 0, -w, 0) for name, w in run.weights_pa.items()}
     samples = {name: values.unbind(1) for name, values in run.inputs.items()}
@@ -31,7 +33,9 @@ def run_pure(layout: Layout, run: Run) -> Activity:
             excitation = inhibition = nothing[name]
             if population.noise and run.noise_keys is not None:
                 mean = population.noise.rate_hz * graph.dt_ms / 1000
-                drawn = background_counts(run.noise_keys, first_step + step, layout.neurons[name], mean)
+                drawn = background_counts(
+                    run.noise_keys, first_step + step, layout.neurons[name], mean
+                )
                 excitation = population.noise.weight_pa * drawn.to(variables.dtype)
             for projection in layout.incoming[name]:
                 sent = emitted[projection.source][layout.history - graph.delay_steps(projection)]

@@ -17,7 +17,7 @@ class SpikeSource(Neuron):
 
     def step(
         self,
-        state: tuple[()],
+        state: tuple[Tensor, ...],
         current_pa: Tensor,
         excitation: Tensor,
         inhibition: Tensor,

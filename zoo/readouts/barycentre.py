@@ -30,20 +30,30 @@ class BarycentreDetector:
     """
 
     def __init__(
-        self, positions_mm: np.ndarray, dt_ms: float, tau_ms: float, quantile: float, threshold_hz: float
+        self,
+        positions_mm: np.ndarray,
+        dt_ms: float,
+        tau_ms: float,
+        quantile: float,
+        threshold_hz: float,
     ) -> None:
         neurons = len(positions_mm)
-        self._constants = (math.exp(-dt_ms / tau_ms), 1000 / tau_ms, quantile, threshold_hz * neurons)
+        self._constants = (
+            math.exp(-dt_ms / tau_ms),
+            1000 / tau_ms,
+            quantile,
+            threshold_hz * neurons,
+        )
         self._positions_mm = positions_mm
         self._state = np.zeros(1, _STATE)
         self._neurons, self._activity_hz = np.zeros(neurons, np.int64), np.zeros(neurons)
 
     def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> np.ndarray:
-        """[step, 1, 2] positions for the next `steps` steps; NaN without contact."""
-        found_mm = np.full((steps, 1, 2), np.nan)
+        """The next `steps` steps' detections, [step, 1, 3], as `Tracker.push` takes them."""
+        found = np.full((steps, 1, 3), np.nan)
         lists = (self._neurons, self._activity_hz)
-        _detect(self._state, *lists, self._positions_mm, step, neuron, found_mm, *self._constants)
-        return found_mm
+        _detect(self._state, *lists, self._positions_mm, step, neuron, found, *self._constants)
+        return found
 
 
 @kernel(_nrt=False)
@@ -54,14 +64,14 @@ def _detect(
     positions_mm: np.ndarray,
     spike_step: np.ndarray,
     spike_neuron: np.ndarray,
-    found_mm: np.ndarray,
+    found: np.ndarray,
     decay: float,
     jump_hz: float,
     quantile: float,
     threshold_hz: float,
 ) -> None:
     state, spike = states[0], 0
-    for step in range(len(found_mm)):
+    for step in range(len(found)):
         state.idle_steps += 1
         state.total_hz = state.total_hz * decay if state.total_hz > SILENT_HZ else 0.0
         if spike < len(spike_step) and spike_step[spike] == step:
@@ -82,7 +92,8 @@ def _detect(
                 y_mm += activity_hz[k] * positions_mm[neurons[k], 1]
             state.x_mm, state.y_mm = x_mm / weight, y_mm / weight
         if state.total_hz > threshold_hz:
-            found_mm[step, 0, 0], found_mm[step, 0, 1] = state.x_mm, state.y_mm
+            found[step, 0, 0], found[step, 0, 1] = state.x_mm, state.y_mm
+            found[step, 0, 2] = state.total_hz / threshold_hz
 
 
 @kernel(_nrt=False)
@@ -96,7 +107,9 @@ def _fade(activity_hz: np.ndarray, n: int, factor: float) -> int:
 
 
 @kernel(_nrt=False)
-def _raise(neurons: np.ndarray, activity_hz: np.ndarray, n: int, neuron: int, jump_hz: float) -> int:
+def _raise(
+    neurons: np.ndarray, activity_hz: np.ndarray, n: int, neuron: int, jump_hz: float
+) -> int:
     """Add a spike, move its neuron up the list, and return the list's length."""
     k = 0
     while k < n and neurons[k] != neuron:

@@ -28,12 +28,16 @@ class Decoding(Settings):
     threshold_hz: PositiveFloat = 0.02  # for the map's mean activity
     quantile: Annotated[float, Field(ge=0, le=1)] = 0.9
     smoothing_per_ms: Annotated[float, Field(ge=0, lt=1)] = 0.9975  # the paper's α
-    # The paper asks that the threshold be exceeded "steadily"; these two define that.
+    # The paper asks that the threshold be exceeded "steadily"; these three define that.
+    # Noise lifts the map over the threshold for a few 100 ms at a time, but never far. So a
+    # contact must also gather an excess: as much as twice the threshold for this long.
     confirm_ms: NonNegativeFloat = 100.0
+    confirm_excess_ms: NonNegativeFloat = 1000.0
     bridge_ms: NonNegativeFloat = 250.0
     # Multi-touch. The paper suppresses with σ = 15 mm around bumps of σ = 6.2 mm.
     peak_tau_ms: PositiveFloat = 300.0
     peak_threshold_hz: PositiveFloat = 3.0
+    peak_excess_ms: NonNegativeFloat = 100.0
     suppression_sigmas: PositiveFloat = 2.4
 
 
@@ -54,16 +58,28 @@ class ContactDecoder:
         if multitouch:
             sigma_mm = float(skin_map.sigma_mm)
             slots, reach_mm = 2 * MOST_CONTACTS, settings.suppression_sigmas * sigma_mm
+            excess_ms = settings.peak_excess_ms
             self._detector = PeakDetector(
-                positions_mm, dt_ms, settings.peak_tau_ms, settings.peak_threshold_hz, sigma_mm, reach_mm
+                positions_mm,
+                dt_ms,
+                settings.peak_tau_ms,
+                settings.peak_threshold_hz,
+                sigma_mm,
+                reach_mm,
             )
         else:
-            slots, reach_mm = 1, math.inf
+            slots, reach_mm, excess_ms = 1, math.inf, settings.confirm_excess_ms
             self._detector = BarycentreDetector(
                 positions_mm, dt_ms, settings.tau_ms, settings.quantile, settings.threshold_hz
             )
-        durations = round(settings.confirm_ms / dt_ms), round(settings.bridge_ms / dt_ms)
-        self._tracker = Tracker(slots, reach_mm, *durations, settings.smoothing_per_ms**dt_ms)
+        self._tracker = Tracker(
+            slots,
+            reach_mm,
+            confirm_steps=round(settings.confirm_ms / dt_ms),
+            confirm_excess=excess_ms / dt_ms,
+            bridge_steps=round(settings.bridge_ms / dt_ms),
+            keep=settings.smoothing_per_ms**dt_ms,
+        )
 
     def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> list[Contact]:
         """Take the spikes of the next `steps` steps, and return the contacts that ended in them.
@@ -82,5 +98,5 @@ class ContactDecoder:
         dt_ms = self._dt_ms
         return sorted(
             Contact(self._trial, first * dt_ms / 1000, (last + 1) * dt_ms / 1000, x_mm, y_mm)
-            for first, last, _, _, x_mm, y_mm in tracks.tolist()
+            for first, last, *_, x_mm, y_mm in tracks.tolist()
         )

@@ -34,33 +34,35 @@ class PeakDetector:
         self._constants = (decay, 1000 / tau_ms, threshold_hz, bump_sigma_mm, suppression_sigma_mm)
         self._step = 0
         self._activity_hz = np.zeros(len(positions_mm))
-        self._peaks_mm = np.full((MOST_CONTACTS, 2), np.nan)
+        self._peaks = np.full((MOST_CONTACTS, 3), np.nan)
 
     def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> np.ndarray:
-        """[step, contact, 2] positions for the next `steps` steps, strongest first; then NaN."""
-        found_mm = np.empty((steps, MOST_CONTACTS, 2))
-        state = (self._activity_hz, self._peaks_mm, self._step, self._frame_steps)
-        _detect(*state, self._positions_mm, step, neuron, found_mm, *self._constants)
+        """The next `steps` steps' detections, strongest first, as `Tracker.push` takes them."""
+        found = np.empty((steps, MOST_CONTACTS, 3))
+        state = (self._activity_hz, self._peaks, self._step, self._frame_steps)
+        _detect(*state, self._positions_mm, step, neuron, found, *self._constants)
         self._step += steps
-        return found_mm
+        return found
 
 
 @kernel(_nrt=False)
 def _gaussian(positions_mm: np.ndarray, j: int, x_mm: float, y_mm: float, sigma_mm: float) -> float:
-    exponent = 0.5 * ((positions_mm[j, 0] - x_mm) ** 2 + (positions_mm[j, 1] - y_mm) ** 2) / sigma_mm**2
+    exponent = (
+        0.5 * ((positions_mm[j, 0] - x_mm) ** 2 + (positions_mm[j, 1] - y_mm) ** 2) / sigma_mm**2
+    )
     return math.exp(-exponent) if exponent < 6 else 0.0
 
 
 @kernel()
 def _detect(
     activity_hz: np.ndarray,
-    peaks_mm: np.ndarray,
+    peaks: np.ndarray,
     first_step: int,
     frame_steps: int,
     positions_mm: np.ndarray,
     spike_step: np.ndarray,
     spike_neuron: np.ndarray,
-    found_mm: np.ndarray,
+    found: np.ndarray,
     decay: float,
     jump_hz: float,
     threshold_hz: float,
@@ -69,7 +71,7 @@ def _detect(
 ) -> None:
     neurons, spike = len(activity_hz), 0
     left = np.empty(neurons)
-    for step in range(len(found_mm)):
+    for step in range(len(found)):
         while spike < len(spike_step) and spike_step[spike] == step:
             x_mm, y_mm = positions_mm[spike_neuron[spike]]
             for j in range(neurons):
@@ -83,9 +85,10 @@ def _detect(
                 left[j] = activity_hz[j]
                 activity_hz[j] = decay * activity_hz[j] if activity_hz[j] > 1e-12 else 0.0
             sigmas_mm = (bump_sigma_mm, suppression_sigma_mm)
-            _take_peaks(left, positions_mm, threshold_hz, *sigmas_mm, peaks_mm)
-        for k in range(len(peaks_mm)):
-            found_mm[step, k, 0], found_mm[step, k, 1] = peaks_mm[k, 0], peaks_mm[k, 1]
+            _take_peaks(left, positions_mm, threshold_hz, *sigmas_mm, peaks)
+        for k in range(len(peaks)):
+            for field in range(3):
+                found[step, k, field] = peaks[k, field]
 
 
 @kernel()
@@ -95,10 +98,10 @@ def _take_peaks(
     threshold_hz: float,
     bump_sigma_mm: float,
     suppression_sigma_mm: float,
-    peaks_mm: np.ndarray,
+    peaks: np.ndarray,
 ) -> None:
-    peaks_mm.fill(np.nan)
-    for k in range(len(peaks_mm)):
+    peaks.fill(np.nan)
+    for k in range(len(peaks)):
         top = left_hz.argmax()
         if left_hz[top] <= threshold_hz:
             return
@@ -109,6 +112,7 @@ def _take_peaks(
             weight += share
             x_mm += share * positions_mm[j, 0]
             y_mm += share * positions_mm[j, 1]
-        peaks_mm[k, 0], peaks_mm[k, 1] = x_mm / weight, y_mm / weight
+        peaks[k, 0], peaks[k, 1] = x_mm / weight, y_mm / weight
+        peaks[k, 2] = left_hz[top] / threshold_hz
         for j in range(len(left_hz)):
             left_hz[j] *= 1 - _gaussian(positions_mm, j, top_x_mm, top_y_mm, suppression_sigma_mm)

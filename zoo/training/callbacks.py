@@ -14,7 +14,9 @@ from zoo.checkpoint import read_checkpoint, write_checkpoint
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         write_checkpoint(checkpoint, Path(path))
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -32,7 +34,9 @@ class Keeper(Checkpoint):
         self.best_epoch: dict[str, float] = {}
 
     def on_train_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
-        epoch = {"epoch": trainer.current_epoch} | {k: float(v) for k, v in trainer.callback_metrics.items()}
+        epoch = {"epoch": trainer.current_epoch} | {
+            k: float(v) for k, v in trainer.callback_metrics.items()
+        }
         if (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1):
             epoch = {name: value for name, value in epoch.items() if not name.startswith("val/")}
         self.history.append(epoch)
@@ -41,7 +45,9 @@ class Keeper(Checkpoint):
             or self.sign * epoch[self.monitor] <= self.sign * self.best_epoch[self.monitor]
         ):
             self.best_epoch = epoch
-            self.best_weights = {name: each.cpu().clone() for name, each in model.state_dict().items()}
+            self.best_weights = {
+                name: each.cpu().clone() for name, each in model.state_dict().items()
+            }
         if self.path is not None:
             trainer.save_checkpoint(self.path)
 
@@ -73,7 +79,9 @@ class RunProgress(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
         epoch, epochs = trainer.current_epoch + 1, trainer.max_epochs or -1
-        metrics = "".join(f"  {name} {value:.3g}" for name, value in trainer.progress_bar_metrics.items())
+        metrics = "".join(
+            f"  {name} {value:.3g}" for name, value in trainer.progress_bar_metrics.items()
+        )
         line = f"epoch {epoch}{f'/{epochs}' * (epochs > 0)}{metrics}"
         if self._bar:
             self._bar.update(self._task, description=line)
@@ -84,5 +92,5 @@ class RunProgress(Callback):
         if self._bar:
             self._bar.stop()
 
-    def on_exception(self, *args: Any) -> None:  # type: ignore[override]
+    def on_exception(self, *args: Any) -> None:
         self.on_train_end()

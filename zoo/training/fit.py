@@ -85,7 +85,7 @@ def _new_trainer(options: Mapping[str, Any], keeper: Keeper) -> Trainer:
         callbacks = [*_listed(arguments["callbacks"]), keeper]
         if arguments["enable_progress_bar"] is not False:
             callbacks.insert(0, RunProgress())
-        ours = {
+        ours: dict[str, Any] = {
             "callbacks": callbacks,
             "plugins": [*_listed(arguments["plugins"]), AtomicCheckpointIO()],
             "enable_checkpointing": True,
@@ -107,7 +107,11 @@ def _quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for advice in (".*does not have many workers", ".*LeafSpec", ".*GPU available but not used"):
+        for advice in (
+            ".*does not have many workers",
+            ".*LeafSpec",
+            ".*GPU available but not used",
+        ):
             warnings.filterwarnings("ignore", advice)
         try:
             for logger in loggers:

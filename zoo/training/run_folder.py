@@ -1,7 +1,5 @@
 """The folder that `somatozoo train` writes."""
 
-import csv
-import io
 import json
 import logging
 from collections.abc import Iterator, Mapping
@@ -13,7 +11,7 @@ from _somatozoo.errors import InputError
 from _somatozoo.files import write_text
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import RunConfig
-from zoo.evaluation.report import Section, columns_of, write_report
+from zoo.evaluation.report import Section, table_as_csv, write_report
 from zoo.training.fit import Prepared, fit, prepare
 
 log = logging.getLogger(__name__)
@@ -59,7 +57,9 @@ class RunFolder:
             stale.unlink(missing_ok=True)
         write_text(self.config, run.config.as_yaml())
         with self._logging():
-            sizes = ", ".join(f"{size} {name}" for name, size in run.model.network.layout.sizes.items())
+            sizes = ", ".join(
+                f"{size} {name}" for name, size in run.model.network.layout.sizes.items()
+            )
             log.info("%s %s on %s", "resuming" if resume else "training", sizes, data.settings.path)
             model = fit(run, data, resume)
             metrics = model.evaluate(data.test_dataloader())
@@ -75,7 +75,9 @@ class RunFolder:
         """Only the length of training, and where and how it runs, may change."""
         before, now = read_checkpoint(self.last)["somatozoo"]["provenance"], run.model.provenance
         if before["data"]["fingerprint"] != now["data"]["fingerprint"]:
-            raise InputError(f"{self.path}: this run was started on other data: {before['data']['name']}")
+            raise InputError(
+                f"{self.path}: this run was started on other data: {before['data']['name']}"
+            )
         old, new = dict(_flatten(before["config"])), dict(_flatten(now["config"]))
         free = ("trainer.", "updates", "description", "data.path", "data.num_workers")
         for key, value in old.items():
@@ -95,14 +97,24 @@ class RunFolder:
         kind = "simulated data" if source["simulated"] else "recorded data"
         credit = f" Data: {source['credit']}; {source['licence']}." * bool(source["credit"])
         shown = [{"metric": name, "value": v} for name, v in metrics.items() if name != "simulated"]
-        kept = f"The weights of epoch {best['epoch'] + 1}, the best on validation, were kept." if best else ""
+        kept = (
+            f"The weights of epoch {best['epoch'] + 1}, the best on validation, were kept."
+            if best
+            else ""
+        )
         sections = [
-            Section("Test results", f"On held-out trials of {source['name']} ({kind}).{credit}", table=shown),
+            Section(
+                "Test results",
+                f"On held-out trials of {source['name']} ({kind}).{credit}",
+                table=shown,
+            ),
             *run.model.report(data),
             Section("Learning", kept, learning_curves(run.keeper.history)),
             Section("Config", listing=run.config.as_yaml()),
         ]
-        write_report(self.report, f"{run.config.family} model on {Path(source['name']).name}", sections)
+        write_report(
+            self.report, f"{run.config.family} model on {Path(source['name']).name}", sections
+        )
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
@@ -114,14 +126,6 @@ class RunFolder:
         finally:
             logging.getLogger("zoo").removeHandler(handler)
             handler.close()
-
-
-def table_as_csv(rows: list[dict[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns_of(rows), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
 
 
 def _flatten(values: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

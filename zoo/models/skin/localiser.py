@@ -29,12 +29,15 @@ class SkinLocaliser(ZooModel):
     """Signals -> encoder -> `afferents` -> any graph -> the `output` map -> contacts."""
 
     family = "skin"
+    task = "touch localisation"
     settings_type = SkinSettings
     row_type = Contact
     monitor = "mean_error_mm"
     settings: SkinSettings
 
-    def __init__(self, settings: Mapping[str, Any], sizes: Mapping[str, Any], seed: int = 0) -> None:
+    def __init__(
+        self, settings: Mapping[str, Any], sizes: Mapping[str, Any], seed: int = 0
+    ) -> None:
         super().__init__(settings, sizes, seed)
         self.trained_on_snapshots = bool(sizes.get("snapshots"))
         self._knows_rest = bool(sizes.get("knows_rest", True))
@@ -89,9 +92,11 @@ class SkinLocaliser(ZooModel):
         if trials.ndim == 1 and rate_hz is None:
             trials = trials[None]
         if trials.ndim not in (2, 3) or not trials.numel():
-            raise InputError(f"signals must be [time, channel] and not empty, not {list(trials.shape)}")
-        recording = {"trials": trials if trials.ndim == 3 else trials[None], "rate_hz": rate_hz}
-        recording = self.interpret(recording)
+            raise InputError(
+                f"signals must be [time, channel] and not empty, not {list(trials.shape)}"
+            )
+        trials = trials if trials.ndim == 3 else trials[None]
+        recording = self.interpret({"trials": trials, "rate_hz": rate_hz})
         numbers = range(len(recording["trials"]))
         results = self.run_trials(recording, numbers, seed=seed, noise=noise, multitouch=multitouch)
         return [contact for result in results for contact in result.rows]
@@ -109,7 +114,10 @@ class SkinLocaliser(ZooModel):
                 raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
             log.info("no rate is given, so each row is taken as a snapshot")
             trials = trials[0][:, None] if len(trials) == 1 else trials
-        return {"trials": trials, "rate_hz": 1000 / self.settings.snapshot_ms if rate_hz is None else rate_hz}
+        return {
+            "trials": trials,
+            "rate_hz": 1000 / self.settings.snapshot_ms if rate_hz is None else rate_hz,
+        }
 
     def run_trials(
         self,
@@ -149,7 +157,9 @@ class SkinLocaliser(ZooModel):
         if learning.rule == "bptt":
             return (error * counts[OUTPUT]).sum()
         inputs_pa = {INPUT: windows.mean(currents_pa)} if currents_pa.requires_grad else {}
-        return count_rule_loss(self.network, OUTPUT, counts, {OUTPUT: error}, inputs_pa, learning.leak)
+        return count_rule_loss(
+            self.network, OUTPUT, counts, {OUTPUT: error}, inputs_pa, learning.leak
+        )
 
     def _with_a_resting_snapshot(self, batch: Batch) -> Batch:
         """Snapshots show only presses. One more, of the baseline, teaches silence."""
@@ -172,7 +182,9 @@ class SkinLocaliser(ZooModel):
         """Each labelled trial's estimate, error, latency and spike counts."""
         return [trial for batch in batches for trial in score(self, batch, seed, noise)]
 
-    def evaluate(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> dict[str, Any]:
+    def evaluate(
+        self, batches: Iterable[Batch], seed: int = 0, noise: bool = True
+    ) -> dict[str, Any]:
         return summarise(self.score(batches, seed, noise))
 
     def report(self, data: Any) -> list[Section]:

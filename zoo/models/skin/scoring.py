@@ -97,7 +97,9 @@ def _score_trial(
     estimated_mm, missed = match_contacts(true_mm, found_mm, model.map.centre_mm.cpu().numpy())
 
     def spikes_between(low: int, high: int) -> tuple[int, float]:
-        total = sum(int(np.diff(np.searchsorted(each[0], [low, high]))[0]) for each in spikes.values())
+        total = sum(
+            int(np.diff(np.searchsorted(each[0], [low, high]))[0]) for each in spikes.values()
+        )
         return total, (high - low) * dt_s
 
     responses = step[(step >= onset) & (step < end)] - onset if onset is not None else []
@@ -141,3 +143,8 @@ def summarise(scored: list[Scored]) -> dict[str, Any]:
         if seconds:
             metrics[name] = float(count / seconds)
     return metrics | {"trials": len(scored)}
+
+
+def pooled(scored: Iterable[Scored], field: str) -> np.ndarray:
+    """One of the per-contact fields, over all trials."""
+    return np.concatenate([getattr(each, field) for each in scored])

@@ -95,7 +95,9 @@ class SkinStream:
         )
         self._samples += len(signals)
         if self._recorded is not None:
-            self._recorded.append({n: s._replace(step=s.step + first_step) for n, s in spikes.items()})
+            self._recorded.append(
+                {n: s._replace(step=s.step + first_step) for n, s in spikes.items()}
+            )
         _, step, neuron = (each.cpu().numpy() for each in spikes[OUTPUT])
         return self._decoder.push(step, neuron, len(sample_of_step))
 

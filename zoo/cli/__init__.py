@@ -1,0 +1,51 @@
+"""The `somatozoo` command: the only place that knows both `zoo` and `datamodules`."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from _somatozoo.errors import InputError
+from zoo.cli.arguments import parse_arguments
+
+__all__ = ["main"]
+
+
+class _StandardError(logging.Handler):
+    """Looks `sys.stderr` up for each message, because the progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(
+            "warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr
+        )
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for a user's mistake."""
+    handler, loggers = (
+        _StandardError(),
+        [logging.getLogger(name) for name in ("zoo", "datamodules")],
+    )
+    for logger in loggers:
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+    try:
+        arguments = parse_arguments(argv)
+        # A module for each command, so that only those that need torch wait for it.
+        importlib.import_module(f"zoo.cli.commands.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError) as error:
+        has_file = isinstance(error, OSError) and error.filename
+        message = f"{error.filename}: {error.strerror}" if has_file else error  # type: ignore[union-attr]
+        print(f"somatozoo: error: {message}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+    return 0

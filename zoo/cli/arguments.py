@@ -1,0 +1,144 @@
+"""Every command's arguments."""
+
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from _somatozoo.errors import InputError, concerning
+from zoo.studies import study_names
+
+_MODEL = "a zoo name (see `somatozoo list`), a run folder or a .ckpt file"
+_DATA = "a file, a folder, a downloadable set or a simulator"
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise ArgumentTypeError(f"must be a whole number from 0 to {2**32 - 1}, not '{text}'")
+    return int(text)
+
+
+def _add_noise(command: ArgumentParser) -> None:
+    command.add_argument("--seed", type=_seed, default=0, help="of the neurons' noise (default: 0)")
+    command.add_argument(
+        "--no-noise", dest="noise", action="store_false", help="replace the noise by its mean"
+    )
+
+
+def _add_training(command: ArgumentParser) -> None:
+    """The config's top-level keys, which `parse_arguments` passes on with the dotted ones."""
+    command.add_argument("--seed", type=_seed, help="instead of the config's")
+    command.add_argument("--updates", type=int, help="about how many updates to train for")
+
+
+def _add_overrides(command: ArgumentParser, *sections: str) -> None:
+    command.add_argument("--data.path", metavar="DATA", help=_DATA)
+    command.epilog = (
+        f"Any config key can be set as --KEY.SUBKEY VALUE, under {', '.join(sections)}."
+    )
+    command.set_defaults(sections=sections)
+
+
+def _parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="somatozoo", description="Spiking networks for touch and motor-unit signals."
+    )
+    parser.add_argument("--version", action="version", version=version("somatozoo"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str) -> ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    command = add("list", "show the pretrained models")
+    command.add_argument("--json", action="store_true")
+
+    command = add("train", "train from a config into a run folder")
+    command.add_argument("--config", required=True, help="a YAML file, or a name like skin/sf_dir")
+    command.add_argument("--out", required=True, type=Path, metavar="DIR")
+    _add_training(command)
+    restart = command.add_mutually_exclusive_group()
+    restart.add_argument("--resume", action="store_true", help="continue the run in DIR")
+    restart.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    _add_overrides(command, "model", "data", "trainer")
+
+    command = add("evaluate", "measure a model on labelled data")
+    command.add_argument("model", metavar="MODEL", help=_MODEL)
+    command.add_argument("--json", action="store_true")
+    _add_noise(command)
+    _add_overrides(command, "data")
+
+    command = add("predict", "run a model on a recording and print CSV")
+    command.add_argument("model", metavar="MODEL", help=_MODEL)
+    command.add_argument("file", metavar="FILE", help=_DATA)
+    command.add_argument("--rate-hz", type=float, metavar="R", help="for a file that states none")
+    command.add_argument("--trial", type=int, metavar="N", help="only this one, counted from 0")
+    command.add_argument("--spikes", type=Path, metavar="OUT.csv", help="also write every spike")
+    command.add_argument(
+        "--multitouch", action="store_true", help="skin: allow simultaneous contacts"
+    )
+    _add_noise(command)
+
+    command = add("convert", "join recordings in one HDF5 store")
+    command.add_argument("files", nargs="+", metavar="FILE", help=_DATA)
+    command.add_argument("--out", required=True, type=Path, metavar="DATA.h5")
+    command.add_argument("--rate-hz", type=float, metavar="R", help="for files that state none")
+    command.add_argument("--overwrite", action="store_true", help="replace DATA.h5 if it exists")
+
+    command = add("download", "fetch a public data set into SOMATOZOO_DATA")
+    command.add_argument("name", metavar="NAME")
+
+    command = add("study", "repeat one of the papers' results, as tables and figures")
+    command.add_argument("name", metavar="NAME", help=", ".join(study_names()))
+    command.add_argument("--out", required=True, type=Path, metavar="DIR")
+    _add_training(command)
+    _add_overrides(command, "study", "model", "data", "trainer")
+    return parser
+
+
+def parse_arguments(argv: Sequence[str] | None) -> Namespace:
+    """Dotted options end up in `overrides`, as {key: value}."""
+    parser = _parser()
+    known, dotted = _take_dotted(argv)
+    arguments = parser.parse_args(known)
+    sections = getattr(arguments, "sections", ())
+    for key in dotted:
+        if key.split(".")[0] not in sections:
+            raise InputError(f"`{arguments.command}` has no option --{key}")
+    arguments.overrides = {key: _value(key, text) for key, text in dotted.items()}
+    if hasattr(arguments, "updates"):
+        given = {key: getattr(arguments, key) for key in ("seed", "updates")}
+        arguments.overrides |= {key: value for key, value in given.items() if value is not None}
+    return arguments
+
+
+def _take_dotted(argv: Sequence[str] | None) -> tuple[list[str], dict[str, str]]:
+    known, dotted = [], {}
+    words = iter(sys.argv[1:] if argv is None else argv)
+    for word in words:
+        key, equals, text = word.removeprefix("--").partition("=")
+        if word.startswith("--") and "." in key:
+            dotted[key] = text if equals else next(words, "--")
+            if dotted[key].startswith("--"):
+                raise InputError(f"--{key} needs a value")
+        else:
+            known.append(word)
+    return known, dotted
+
+
+def _value(key: str, text: str) -> Any:
+    from zoo.config import parse_yaml
+
+    if key == "data.path":  # a file may be called 2026 or "yes"
+        return text
+    with concerning(f"--{key}"):
+        return parse_yaml(text)

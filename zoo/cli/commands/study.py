@@ -1,0 +1,33 @@
+"""somatozoo study"""
+
+import functools
+import importlib
+from argparse import Namespace
+
+from _somatozoo.errors import InputError, suggestion
+from zoo.cli.wiring import open_data
+from zoo.config import with_overrides
+from zoo.evaluation.report import table_as_text
+from zoo.studies import study_names
+from zoo.studies._study import Study
+from zoo.training import RunFolder
+
+
+def run(arguments: Namespace) -> None:
+    name = arguments.name
+    if name not in study_names():
+        raise InputError(f"there is no study '{name}'. {suggestion(name, study_names())}")
+    module = importlib.import_module(f"zoo.studies.{name.replace('-', '_')}")
+    own = {key: value for key, value in arguments.overrides.items() if key.startswith("study.")}
+    options = module.Options.parse(with_overrides({"study": {}}, own)["study"], "study")
+    others = {key: value for key, value in arguments.overrides.items() if key not in own}
+    if RunFolder(arguments.out).config.exists():
+        raise InputError(f"{arguments.out}: this is a run folder; choose another for the study")
+
+    study = Study(name, arguments.out, others, functools.partial(open_data, module.FAMILY))
+    sections = module.run(study, options)
+    report = study.write(sections)
+    for section in sections:
+        table = table_as_text(section.table) if section.table else ""
+        print("\n".join(filter(None, [f"# {section.title}", section.text, table])), end="\n\n")
+    print(f"report: {report}")

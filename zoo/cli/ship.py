@@ -1,0 +1,88 @@
+"""For maintainers: put a model into the zoo, and generate its record and card.
+
+    python -m zoo.cli.ship NAME [RUN_FOLDER]
+
+Without a run folder, the model already under that name is measured again.
+Hand-written fields of an existing record (licence, notes) are kept.
+"""
+
+import dataclasses
+import hashlib
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from _somatozoo.files import write_text
+from zoo import published
+from zoo.checkpoint import load_model, save_model
+from zoo.cli.wiring import data_for_model
+from zoo.evaluation.report import format_value
+from zoo.registry import CHECKPOINTS, ModelRecord
+
+
+def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
+    checkpoint, record_file = CHECKPOINTS / f"{name}.ckpt", CHECKPOINTS / f"{name}.json"
+    if run_folder:
+        save_model(load_model(run_folder / "model.ckpt"), checkpoint)
+    model = (
+        published.build_published(name) if name in published.NETWORKS else load_model(checkpoint)
+    )
+    data = data_for_model(model, {})
+    source = data.describe()
+    fields: dict[str, Any] = {"licence": "MIT"}
+    if record_file.exists():
+        fields |= json.loads(record_file.read_bytes())
+    fields |= {
+        "name": name,
+        "task": model.task,
+        "data": source["name"],
+        "simulated": source["simulated"],
+        "credit": source["credit"],
+        "metrics": model.evaluate(
+            data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
+        ),
+        "parameters": sum(parameter.numel() for parameter in model.parameters()),
+    }
+    if checkpoint.exists():
+        fields["description"] = model.provenance["config"]["description"]
+        fields["sha256"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
+        command = (
+            f"somatozoo train --config {name.split('.')[0]} --data.path {source['name']} --out DIR"
+        )
+        fields["recipe"] = fields.get("recipe") or command
+    record = ModelRecord(**fields)
+    write_text(
+        record_file, json.dumps(dataclasses.asdict(record), indent=2, ensure_ascii=False) + "\n"
+    )
+    write_text(CHECKPOINTS / f"{name}.md", card(record))
+    return record
+
+
+def card(record: ModelRecord) -> str:
+    kind = "simulated" if record.simulated else "real"
+    facts = {
+        "Task": record.task,
+        "Data": f"`{record.data}` ({kind})" + f"; {record.credit}" * bool(record.credit),
+        "Licence": record.licence,
+        "Parameters": f"{record.parameters:,}",
+        "Trained by": record.recipe and f"`{record.recipe}`",
+        "SHA-256": record.sha256 and f"`{record.sha256}`",
+    }
+    lines = [
+        f"<!-- Generated from {Path(record.name).name}.json by `python -m zoo.cli.ship`. -->",
+        f"# {record.name}\n",
+        f"{record.description}\n",
+        *(f"- **{label}:** {value}" for label, value in facts.items() if value),
+        f"\n## Results on {kind} data\n",
+        f"`somatozoo evaluate {record.name}`\n",
+        "| Metric | Value |\n|---|---|",
+        *(f"| `{metric}` | {format_value(value)} |" for metric, value in record.metrics.items()),
+    ]
+    if record.notes:
+        lines += ["\n## Notes\n", *(f"- {note}" for note in record.notes)]
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(ship(sys.argv[1], *map(Path, sys.argv[2:3])).headline)

@@ -1,0 +1,44 @@
+"""Find the data for a model or a config."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from _somatozoo.errors import InputError, suggestion
+from datamodules import FAMILIES, TrialDataModule
+from datamodules.downloads import download
+from zoo import loading, published
+from zoo.config import with_overrides
+from zoo.models import ZooModel
+
+
+def load_model(name: str) -> ZooModel:
+    if name in published.NETWORKS:
+        download(published.DATA_SET, announce=False)
+    return loading.load(name)
+
+
+def data_class(family: str) -> type[TrialDataModule]:
+    if family not in FAMILIES:
+        raise InputError(f"there is no family '{family}'. {suggestion(family, FAMILIES)}")
+    return FAMILIES[family]
+
+
+def open_data(family: str, settings: Mapping[str, Any], seed: int = 0) -> TrialDataModule:
+    """From a config's `data` section."""
+    datamodule = data_class(family)
+    checked = datamodule.settings_type.parse({"path": datamodule.simulator, **settings}, "data")
+    return datamodule(seed=seed, **checked.model_dump(exclude_unset=True))
+
+
+def data_for_model(model: ZooModel, overrides: Mapping[str, Any]) -> TrialDataModule:
+    """The data that the model was trained on, or what the `data.*` overrides make of it."""
+    trained = model.provenance.get("config", {}).get("data", {})
+    trained = trained | {"path": model.provenance["data"]["name"]}
+    if overrides.get("data.path", trained["path"]) == trained["path"]:
+        return open_data(model.family, with_overrides({"data": trained}, overrides)["data"])
+
+    data = open_data(model.family, with_overrides({}, overrides)["data"])
+    if data.fingerprint == model.provenance["data"]["fingerprint"]:
+        # The training data under another name: its test trials must be the same ones.
+        return open_data(model.family, with_overrides({"data": trained}, overrides)["data"])
+    return data

@@ -1,0 +1,66 @@
+"""What a study is given, and how its results are written."""
+
+import hashlib
+import json
+import logging
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from _somatozoo.files import replacing, write_text
+from zoo.checkpoint import load_model, save_model
+from zoo.config import load_config, with_overrides
+from zoo.evaluation.report import Section, png_bytes, table_as_csv, write_report
+from zoo.training import fit, prepare
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    out: Path
+    # The user's --data.*, --model.* and --trainer.* options, `seed` and `updates`, as dotted keys.
+    overrides: Mapping[str, Any]
+    # From a config's `data` section and a seed to the family's datamodule.
+    open_data: Callable[[Mapping[str, Any], int], Any]
+
+    def data(self, overrides: Mapping[str, Any] | None = None) -> Any:
+        """The user's data, or else the family's simulator. `overrides` are dotted `data.*` keys."""
+        given = {k: v for k, v in self.overrides.items() if k.startswith("data.")}
+        settings = with_overrides({"data": {}}, {**given, **(overrides or {})})["data"]
+        return self.open_data(settings, self.overrides.get("seed", 0))
+
+    def train(
+        self, config_name: str, overrides: Mapping[str, Any] | None = None
+    ) -> tuple[Any, Any]:
+        """A trained model and its datamodule.
+
+        Models are kept in the study's folder under a digest of config and data, so a study
+        that was stopped, or another one with the same --out, does not train them again.
+        """
+        config = load_config(config_name, {**self.overrides, **(overrides or {})})
+        data = self.open_data(config.data, config.seed)
+        run = prepare(config, data)
+        recipe = json.dumps(run.model.provenance, sort_keys=True)
+        digest = hashlib.sha256(recipe.encode()).hexdigest()[:12]
+        path = self.out / "models" / f"{Path(config_name).stem}-{digest}.ckpt"
+        if not path.exists():
+            changes = "".join(f", {key} = {value}" for key, value in (overrides or {}).items())
+            log.info("training %s%s", config_name, changes)
+            save_model(fit(run, data), path)
+        return load_model(path), data
+
+    def write(self, sections: Sequence[Section]) -> Path:
+        """report.html, and each section's table and figure as files of their own."""
+        for section in sections:
+            stem = re.sub(r"\W+", "-", section.title.lower()).strip("-")
+            if section.table:
+                write_text(self.out / f"{stem}.csv", table_as_csv(section.table))
+            if section.figure is not None:
+                with replacing(self.out / f"{stem}.png") as temporary:
+                    temporary.write_bytes(png_bytes(section.figure))
+        write_report(self.out / "report.html", self.name, sections)
+        return self.out / "report.html"
