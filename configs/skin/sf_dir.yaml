@@ -12,7 +12,7 @@ model:
     projections:
       - {source: afferents, target: output, initial_pa: [-5, 5]}
   map: {neurons: 1024, sigma_spacings: 1.6}
-  learning: {rule: count, peak_rate_hz: 30, linear_error: 0.3, far_weight: 0.3}
+  learning: {rule: count, peak_rate_hz: 30, linear_error: 0.3, far_weight: 0.3, rest_weight: 3}
   optimisation: {learning_rate: 3, reference_fan_in: 42}
 
 data:

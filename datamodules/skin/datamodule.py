@@ -39,7 +39,6 @@ class SkinDataModule(TrialDataModule):
     load          [time], the force as a fraction of its peak
     has_force     whether `load` is measured, or else estimated from the signals
     onset         the first sample that departs from rest, or -1
-    multitouch    whether the data set has room for several contacts in a trial
     positions_mm  [contact, 2], padded with NaN
     trial         its number in the file
     """
@@ -84,7 +83,6 @@ class SkinDataModule(TrialDataModule):
             "load": pad(load, samples).astype(np.float32),
             "has_force": force_n is not None and bool(force_n.any()),
             "onset": find_onset(signals, load, self._onset_threshold),
-            "multitouch": self.positions_mm.shape[1] > 1,
             "positions_mm": self.positions_mm[trial].astype(np.float32),
             "trial": trial,
         }

@@ -45,12 +45,12 @@ class Fibre(Settings):
     The defaults are fitted to real presses by benchmarks/fit_fibre.py.
     """
 
-    depth_mm: PositiveFloat = 3.2  # h
-    reach_mm: PositiveFloat = 9.2  # L
-    slip_mm: PositiveFloat = 62.7  # ℓ
-    bump_sigma_mm: PositiveFloat = 9.6
-    strain_nm_per_n: PositiveFloat = 15.4
-    bump_nm_per_n: PositiveFloat = 0.026
+    depth_mm: PositiveFloat = 3.91  # h
+    reach_mm: PositiveFloat = 8.61  # L
+    slip_mm: PositiveFloat = 29.5  # ℓ
+    bump_sigma_mm: PositiveFloat = 10.2
+    strain_nm_per_n: PositiveFloat = 14.7
+    bump_nm_per_n: PositiveFloat = 0.0555
 
     def shifts_nm_per_n(self, positions_mm: np.ndarray) -> np.ndarray:
         """[press, sensor] for presses at [press, 2]."""

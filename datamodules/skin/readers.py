@@ -96,7 +96,7 @@ def _read_eflesh(folder: Path) -> dict[str, Any]:
             "is one of them cut off?"
         )
     positions_mm = states[:, :2]
-    one_pass = len(np.unique(positions_mm, axis=0))
+    one_pass = len(np.unique(positions_mm.round(2), axis=0))  # the robot's positions jitter
     split = None
     if len(signals) % one_pass == 0 and len(signals) > one_pass:
         split = np.where(np.arange(len(signals)) < len(signals) - one_pass, TRAIN, TEST)

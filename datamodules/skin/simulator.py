@@ -9,6 +9,7 @@ from _somatozoo.settings import Settings
 from datamodules.skin import forearm
 from datamodules.skin.fibre import Fibre
 from datamodules.skin.presses import Presses
+from datamodules.splits import TEST, TRAIN
 from datamodules.store import LazyTrials
 
 Range = tuple[NonNegativeFloat, NonNegativeFloat]  # drawn uniformly for each press
@@ -55,6 +56,8 @@ class ForearmSimulator(Settings):
             positions_mm,
             LazyTrials(shape, trials.total_force_n),
             forearm.SENSORS_MM,
+            # By number, so that a press that trained one model tests none, however many are made.
+            np.where(np.arange(self.presses) % 5 == 4, TEST, TRAIN),
         )
 
     def _draw_contacts(self, generator: np.random.Generator) -> np.ndarray:

@@ -74,6 +74,7 @@ def _parser() -> ArgumentParser:
     command = add("evaluate", "measure a model on labelled data")
     command.add_argument("model", metavar="MODEL", help=_MODEL)
     command.add_argument("--json", action="store_true")
+    command.add_argument("--bits", type=int, metavar="N", help="round the weights to N bits first")
     _add_noise(command)
     _add_overrides(command, "data")
 

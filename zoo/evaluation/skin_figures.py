@@ -19,16 +19,16 @@ def draw_skin(axes: Axes, title: str, sensors_mm: np.ndarray | None = None) -> N
 
 
 def draw_estimates(
-    axes: Axes, true_mm: np.ndarray, estimated_mm: np.ndarray, missed: np.ndarray
+    axes: Axes, true_mm: np.ndarray, estimated_mm: np.ndarray, missed: np.ndarray, size: float = 2.5
 ) -> None:
     shown = np.random.default_rng(0).permutation(len(true_mm))[:_MOST_CONTACTS_DRAWN]
     found, lost = shown[~missed[shown]], shown[missed[shown]]
     pairs = np.stack([true_mm[found], estimated_mm[found]], 1)
     axes.add_collection(LineCollection(list(pairs), colors=MUTED, linewidths=0.7))
-    axes.plot(*true_mm[found].T, "o", color=OURS, markersize=2.5, label="true")
-    axes.plot(*estimated_mm[found].T, "o", color=ACCENT, markersize=2.5, label="estimated")
+    axes.plot(*true_mm[found].T, "o", color=OURS, markersize=size, label="true")
+    axes.plot(*estimated_mm[found].T, "o", color=ACCENT, markersize=size, label="estimated")
     if len(lost):
-        axes.plot(*true_mm[lost].T, "x", color="black", markersize=4, label="missed")
+        axes.plot(*true_mm[lost].T, "x", color="black", markersize=size + 1.5, label="missed")
 
 
 def draw_error_map(axes: Axes, true_mm: np.ndarray, errors_mm: np.ndarray) -> None:

@@ -9,11 +9,13 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
+from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation.report import Section
 from zoo.learning.health import diagnose
 from zoo.learning.optimisation import Optimisation
 from zoo.network import Graph, Network, Spikes, noise_keys
+from zoo.network.quantisation import quantise
 
 Batch = Mapping[str, Tensor]
 
@@ -110,6 +112,15 @@ class ZooModel(LightningModule, ABC):
     @abstractmethod
     def report(self, data: Any) -> list[Section]:
         """The family's part of report.html. `data` is its datamodule."""
+
+    @torch.no_grad()
+    def quantise(self, bits: int) -> Self:
+        """Round each projection's weights to at most 2^bits values, in place."""
+        if not 1 <= bits <= 32:
+            raise InputError(f"weights can be rounded to 1 to 32 bits, not {bits}")
+        for weights_pa in self.network.weights_pa.values():
+            weights_pa.copy_(quantise(weights_pa, bits))
+        return self
 
     def training_noise_keys(self, trials: Tensor) -> Tensor:
         """Fresh noise in each epoch, and never the noise of an evaluation."""

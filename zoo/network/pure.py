@@ -1,5 +1,7 @@
 """The reference backend: a loop over each neuron's pure step, on any device and dtype."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from zoo.network.noise import background_counts
 def run_pure(layout: Layout, run: Run) -> Activity:
     graph, (first_step, variables, recent_spikes) = layout.graph, run.state
     batch = len(variables)
-    states = {
+    states: dict[str, Any] = {
         name: variables[:, layout.variables[name]].reshape(batch, -1, size).unbind(1)
         for name, size in layout.sizes.items()
     }

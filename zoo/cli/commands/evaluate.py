@@ -12,6 +12,8 @@ from zoo.evaluation.report import format_value
 
 def run(arguments: Namespace) -> None:
     model = load_model(arguments.model)
+    if arguments.bits is not None:
+        model.quantise(arguments.bits)
     data = data_for_model(model, arguments.overrides)
     with concerning(data.settings.path):
         batches = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])

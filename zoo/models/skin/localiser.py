@@ -14,7 +14,7 @@ from zoo.evaluation.localisation import LocalisationError
 from zoo.evaluation.report import Section
 from zoo.learning.count_rule import count_rule_loss
 from zoo.models.base import Batch, TrialResult, ZooModel
-from zoo.models.skin.calibration import calibrate
+from zoo.models.skin.calibration import PRESSED, calibrate
 from zoo.models.skin.objective import Windows, output_error
 from zoo.models.skin.scoring import Scored, add_to, score, summarise
 from zoo.models.skin.settings import INPUT, OUTPUT, SkinSettings
@@ -138,9 +138,8 @@ class SkinLocaliser(ZooModel):
         learning, dt_ms = self.settings.learning, self.network.graph.dt_ms
         if not batch["rate_hz"][0] and self._knows_rest:
             batch = self._with_a_resting_snapshot(batch)
-        rate_hz = float(batch["rate_hz"][0]) or 1000 / self.settings.training_snapshot_ms
         currents_pa = self.encoder(batch["signals"].to(self.encoder.baseline))
-        sample_of_step = self.hold(rate_hz).sample_of_step(currents_pa.shape[1])
+        sample_of_step = self._training_hold(batch).sample_of_step(currents_pa.shape[1])
         windows = Windows(learning, dt_ms, sample_of_step)
         with torch.set_grad_enabled(learning.rule == "bptt"):
             binned = self.network(
@@ -161,6 +160,13 @@ class SkinLocaliser(ZooModel):
             self.network, OUTPUT, counts, {OUTPUT: error}, inputs_pa, learning.leak
         )
 
+    def _training_hold(self, batch: Batch) -> SampleHold:
+        rate_hz, press_ms = float(batch["rate_hz"][0]), self.settings.learning.press_ms
+        if press_ms is None:
+            return self.hold(rate_hz)
+        pressed_samples = (batch["load"] > PRESSED).sum(1).median().clamp(min=1)
+        return self.hold(max(rate_hz, 1000 * int(pressed_samples) / press_ms))
+
     def _with_a_resting_snapshot(self, batch: Batch) -> Batch:
         """Snapshots show only presses. One more, of the baseline, teaches silence."""
         rest = {
@@ -178,9 +184,11 @@ class SkinLocaliser(ZooModel):
             self.log(f"val/{name}", value, prog_bar=name == "median_error_mm", sync_dist=True)
         self._validation.reset()
 
-    def score(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> list[Scored]:
+    def score(
+        self, batches: Iterable[Batch], seed: int = 0, noise: bool = True, multitouch: bool = False
+    ) -> list[Scored]:
         """Each labelled trial's estimate, error, latency and spike counts."""
-        return [trial for batch in batches for trial in score(self, batch, seed, noise)]
+        return [trial for batch in batches for trial in score(self, batch, seed, noise, multitouch)]
 
     def evaluate(
         self, batches: Iterable[Batch], seed: int = 0, noise: bool = True

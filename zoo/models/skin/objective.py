@@ -4,20 +4,23 @@ import torch
 from torch import Tensor
 
 from zoo.learning.count_rule import poisson_error
-from zoo.models.skin.calibration import PRESSED
+from zoo.models.skin.calibration import AT_REST, PRESSED
 from zoo.models.skin.settings import Learning
 from zoo.readouts import SomatotopicMap
 
 
 class Windows:
-    """Sliding windows over a run, made of the engine's count bins."""
+    """Sliding windows over a run, made of the engine's count bins.
+
+    They slide in and out at the ends, so that a short rest there has windows of its own.
+    """
 
     def __init__(self, learning: Learning, dt_ms: float, sample_of_step: Tensor) -> None:
         self.bin_steps = max(round(learning.stride_ms / dt_ms), 1)
         bin_of_step = torch.arange(len(sample_of_step)) // self.bin_steps
         bins = int(bin_of_step[-1]) + 1
         width = min(max(round(learning.window_ms / learning.stride_ms), 1), bins)
-        offset = torch.arange(bins) - torch.arange(bins - width + 1)[:, None]
+        offset = torch.arange(bins) - torch.arange(1 - width, bins)[:, None]
         self._of_bins = ((offset >= 0) & (offset < width)).float()  # [window, bin]
         self._bins, self._dt_s = bins, dt_ms / 1000
         self._bin_of_step, self._sample_of_step = bin_of_step, sample_of_step
@@ -54,8 +57,10 @@ def output_error(
     error = poisson_error(counts, target)
     if learning.linear_error:
         error += learning.linear_error * (counts - target)
-    if learning.far_weight != 1:
-        error *= torch.where(bump < 0.01, learning.far_weight, 1)
+    at_rest = windows.integral_s((load > AT_REST).to(load)[..., None]) == 0
+    error *= torch.where(
+        at_rest, learning.rest_weight, torch.where(bump < 0.01, learning.far_weight, 1)
+    )
     if learning.position_weight and positions_mm.shape[1] == 1:
         pull = _barycentre_gradient(skin_map, counts, positions_mm)
         error += learning.position_weight * pressed_s / pressed_s.max().clamp(min=1e-6) * pull

@@ -40,7 +40,11 @@ class Scored:
 
 
 @torch.no_grad()
-def score(model: "SkinLocaliser", batch: Batch, seed: int, noise: bool) -> list[Scored]:
+def score(
+    model: "SkinLocaliser", batch: Batch, seed: int, noise: bool, multitouch: bool = False
+) -> list[Scored]:
+    """Data with room for several contacts in a trial always gets the multi-touch decoder."""
+    multitouch = multitouch or batch["positions_mm"].shape[1] > 1
     signals = batch["signals"].to(model.encoder.baseline)
     model.encoder.check(signals)
     hold = model.hold(float(batch["rate_hz"][0]))
@@ -59,7 +63,7 @@ def score(model: "SkinLocaliser", batch: Batch, seed: int, noise: bool) -> list[
         load = trial["load"][sample_of_step[: hold.steps(int(trial["length"]))].numpy()]
         own = {n: e[1:, slice(*np.searchsorted(e[0], [row, row + 1]))] for n, e in events.items()}
         onset = hold.steps(int(trial["onset"])) if trial["onset"] >= 0 else None
-        scored.append(_score_trial(model, trial, load, onset, own))
+        scored.append(_score_trial(model, trial, load, onset, own, multitouch))
     return scored
 
 
@@ -69,11 +73,11 @@ def _score_trial(
     load: np.ndarray,
     onset: int | None,
     spikes: dict[str, np.ndarray],
+    multitouch: bool,
 ) -> Scored:
     """`load` has a value for each step; `spikes` holds each population's (steps, neurons)."""
     dt_s = model.network.graph.dt_ms / 1000
     true_mm = trial["positions_mm"][~np.isnan(trial["positions_mm"][:, 0])].astype(float)
-    multitouch = bool(trial["multitouch"])
     pressed, loaded = np.flatnonzero(load >= PRESSED * load.max()), np.flatnonzero(load >= AT_REST)
     start, end = int(pressed[0]), int(pressed[-1]) + 1
     first_load, last_load = (int(loaded[0]), int(loaded[-1]) + 1) if len(loaded) else (start, end)

@@ -16,11 +16,15 @@ class Learning(Settings):
     """Counts in sliding windows should match a bump of `peak_rate_hz` around the contact."""
 
     rule: Literal["count", "bptt"] = "count"
+    # A press lasts at most about this long in training: recordings of longer ones are played
+    # faster, which saves time and suits static signals. None plays them as recorded.
+    press_ms: Annotated[float, Field(ge=1, le=1e5)] | None = 700.0
     window_ms: PositiveFloat = 500.0
     stride_ms: PositiveFloat = 100.0
     peak_rate_hz: PositiveFloat = 16.0
     linear_error: NonNegativeFloat = 0.0  # times y − y*, added to the Poisson error
     far_weight: NonNegativeFloat = 1.0  # of the errors of neurons whose target is near zero
+    rest_weight: NonNegativeFloat = 1.0  # of the errors in windows without contact
     position_weight: NonNegativeFloat = 0.0  # of the barycentre's distance from the contact
     leak: Annotated[float, Field(ge=0, le=1)] = 0.1  # count rule: the slope of a silent neuron
 
@@ -31,7 +35,6 @@ class SkinSettings(ModelSettings):
     decoder: Decoding = Decoding()
     learning: Learning = Learning()
     snapshot_ms: Annotated[float, Field(gt=0, le=1e5)] = 2000.0  # how long a snapshot is held
-    training_snapshot_ms: Annotated[float, Field(gt=0, le=1e5)] = 700.0
 
     @model_validator(mode="after")
     def _afferents_reach_the_output(self) -> Self:
