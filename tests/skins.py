@@ -29,4 +29,9 @@ def recordings(trials=12, samples=50, rate_hz=50.0):
     force_n = np.tile(2.0 * ((time >= 0.3) & (time < 0.8)), (trials, 1))
     signals = force_n[..., None] * responses(positions_mm)[:, None]
     signals += generator.normal(0, 0.002, signals.shape)
-    return {"signals": signals, "positions_mm": positions_mm, "force_n": force_n, "rate_hz": rate_hz}
+    return {
+        "signals": signals,
+        "positions_mm": positions_mm,
+        "force_n": force_n,
+        "rate_hz": rate_hz,
+    }

@@ -20,13 +20,17 @@ def poisson_spikes(skin_map, presses, steps, peak_hz=25):
     rates_hz = np.zeros((steps, len(skin_map.positions_mm)))
     for start, stop, *place in presses:
         distance_mm = np.linalg.norm(skin_map.positions_mm.numpy() - place, axis=1)
-        rates_hz[start:stop] += peak_hz * np.exp(-0.5 * (distance_mm / float(skin_map.sigma_mm)) ** 2)
+        rates_hz[start:stop] += peak_hz * np.exp(
+            -0.5 * (distance_mm / float(skin_map.sigma_mm)) ** 2
+        )
     return np.random.default_rng(0).random(rates_hz.shape) < rates_hz / 1000
 
 
 def decode(skin_map, spikes, cuts=(), multitouch=False):
     decoder = ContactDecoder(Decoding(), skin_map, 1.0, multitouch)
-    ended = [c for chunk in np.split(spikes, cuts) for c in decoder.push(*chunk.nonzero(), len(chunk))]
+    ended = [
+        c for chunk in np.split(spikes, cuts) for c in decoder.push(*chunk.nonzero(), len(chunk))
+    ]
     return sorted(ended + decoder.touching)
 
 

@@ -35,7 +35,9 @@ def test_poisson_error():
     counts, target = np.meshgrid(np.arange(25.0), [1e-9, 0.2, 0.65, 0.75, 3.3, 8.0, 15.1])
     expected = stats.poisson.cdf(counts, target) - 0.5
     expected[counts == stats.poisson.median(target)] = 0
-    np.testing.assert_allclose(poisson_error(torch.tensor(counts), torch.tensor(target)), expected, atol=1e-7)
+    np.testing.assert_allclose(
+        poisson_error(torch.tensor(counts), torch.tensor(target)), expected, atol=1e-7
+    )
 
 
 def looped_network():
@@ -62,7 +64,9 @@ def test_the_count_rule_is_the_papers_sum_over_windows():
         error[hidden] = np.einsum("tj,ij,ij,tj->ti", slope["o"], tau[name], w[name], error["o"])
 
     counts = {name: torch.tensor(each).float() for name, each in y.items()}
-    count_rule_loss(network, "o", counts, {"o": torch.tensor(error["o"]).float()}, {}, 0.1).backward()
+    count_rule_loss(
+        network, "o", counts, {"o": torch.tensor(error["o"]).float()}, {}, 0.1
+    ).backward()
     for name, weights in network.weights_pa.items():
         i, j = name.split("->")
         expected = tau[name] * np.einsum("tj,ti,tj->ij", slope[j], y[i] + 0.1, error[j])

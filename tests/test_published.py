@@ -55,7 +55,9 @@ def test_the_command_gives_every_reference_spike(name, real_data, somatozoo, tmp
 def test_the_pure_step_gives_every_reference_spike(name, real_data):
     real_data("ortone2026")
     spikes = run_all_presses(name, backend="pure", record=True).spikes
-    ours = [(t, layer, s, n) for layer in spikes for t, s, n in torch.stack(spikes[layer], 1).tolist()]
+    ours = [
+        (t, layer, s, n) for layer in spikes for t, s, n in torch.stack(spikes[layer], 1).tolist()
+    ]
     assert sorted(ours) == reference_spikes(real_data, name)
 
 
@@ -66,7 +68,9 @@ def test_noisy_totals_are_within_5_percent(name, real_data):
     for row in reference_rows(real_data, "counts_with_noise.csv", name):
         theirs[row["layer"]] += np.mean([int(row[f"run{run}"]) for run in (1, 2, 3)])
     counts = run_all_presses(name, noise_keys=noise_keys(0, range(8))).counts
-    assert {layer: float(each.sum()) for layer, each in counts.items()} == pytest.approx(theirs, rel=0.05)
+    assert {layer: float(each.sum()) for layer, each in counts.items()} == pytest.approx(
+        theirs, rel=0.05
+    )
 
 
 @EACH_NETWORK

@@ -31,11 +31,15 @@ def save_csv(path, arrays):
     columns = {"X (mm)": x_mm, "y_mm": y_mm, "split": arrays["split"]}
     if signals.ndim == 3:
         trials, samples, _ = signals.shape
-        columns = {name: np.repeat(v, samples) for name, v in {"trial": range(trials), **columns}.items()}
+        columns = {
+            name: np.repeat(v, samples) for name, v in {"trial": range(trials), **columns}.items()
+        }
         columns["time_ms"] = np.tile(np.arange(samples) * 1000 / arrays["rate_hz"], trials)
         columns["force_n"] = arrays["force_n"].ravel()
     columns |= {f"s{i}": each for i, each in enumerate(signals.reshape(-1, signals.shape[-1]).T)}
-    np.savetxt(path, np.column_stack(list(columns.values())), delimiter=",", header=",".join(columns))
+    np.savetxt(
+        path, np.column_stack(list(columns.values())), delimiter=",", header=",".join(columns)
+    )
 
 
 WRITERS = {
@@ -141,16 +145,22 @@ def test_validation_comes_out_of_training_and_folds_test_each_trial_once(tmp_pat
     split = SkinDataModule(tmp_path / "d").split
     assert np.bincount(split).tolist() == [63, 7, 30]
     assert (split[70:] == 2).all()
-    folds = np.array([SkinDataModule(tmp_path / "d", fold=k, folds=4, seed=k).split for k in range(4)])
+    folds = np.array(
+        [SkinDataModule(tmp_path / "d", fold=k, folds=4, seed=k).split for k in range(4)]
+    )
     assert ((folds == 2).sum(0) == 1).all()
 
 
 def test_hdf5_is_streamed(tmp_path):
     arrays = skins.recordings(trials=300, samples=400)
     save_h5(tmp_path / "big.h5", arrays)
-    next(iter(SkinDataModule(tmp_path / "big.h5").train_dataloader()))  # loads what is imported on first use
+    next(
+        iter(SkinDataModule(tmp_path / "big.h5").train_dataloader())
+    )  # loads what is imported on first use
     tracemalloc.start()
-    trials = sum(len(batch["trial"]) for batch in SkinDataModule(tmp_path / "big.h5").train_dataloader())
+    trials = sum(
+        len(batch["trial"]) for batch in SkinDataModule(tmp_path / "big.h5").train_dataloader()
+    )
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert trials == 216
@@ -162,7 +172,10 @@ def test_convert_joins_files_without_loss(somatozoo, refused, tmp_path):
     save_npz(tmp_path / "a", short)
     save_h5(tmp_path / "b", long)
     out = tmp_path / "both.h5"
-    assert "7 trials at 50 Hz" in somatozoo("convert", tmp_path / "a", tmp_path / "b", "--out", out).out
+    assert (
+        "7 trials at 50 Hz"
+        in somatozoo("convert", tmp_path / "a", tmp_path / "b", "--out", out).out
+    )
     both = pickle.loads(pickle.dumps(read_presses(out)))  # as a worker process gets it
     np.testing.assert_array_equal(both.trial(2), short["signals"][2])
     np.testing.assert_array_equal(both.trial(3), long["signals"][0])

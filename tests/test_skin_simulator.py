@@ -11,8 +11,13 @@ from datamodules.skin.simulator import ForearmSimulator
 def test_unrolling_keeps_lengths_along_the_cone():
     theta_rad, z_mm = np.linspace(0.3, 2.8, 2000), np.linspace(5, 140, 2000)
     radius_mm = 54.10 - 0.0901 * z_mm
-    in_space = np.stack([radius_mm * np.cos(theta_rad), radius_mm * np.sin(theta_rad) - 50, z_mm], 1)
-    lengths = [np.linalg.norm(np.diff(p, axis=0), axis=1).sum() for p in (in_space, forearm.unroll_points(in_space))]
+    in_space = np.stack(
+        [radius_mm * np.cos(theta_rad), radius_mm * np.sin(theta_rad) - 50, z_mm], 1
+    )
+    lengths = [
+        np.linalg.norm(np.diff(p, axis=0), axis=1).sum()
+        for p in (in_space, forearm.unroll_points(in_space))
+    ]
     assert lengths[1] == pytest.approx(lengths[0], rel=1e-6)
 
 
@@ -22,7 +27,9 @@ def test_the_fibres_strain_is_the_derivative_of_the_displacement():
     def displacement(points_mm):
         outward = points_mm - press_mm
         d = np.linalg.norm(outward, axis=1, keepdims=True)
-        return outward * model.depth_mm**2 / (d**2 + model.depth_mm**2) * np.exp(-d / model.reach_mm)
+        return (
+            outward * model.depth_mm**2 / (d**2 + model.depth_mm**2) * np.exp(-d / model.reach_mm)
+        )
 
     nudge = 1e-4 * path.directions
     change = displacement(path.points_mm + nudge) - displacement(path.points_mm - nudge)
@@ -41,7 +48,9 @@ def test_default_presses():
     rest_nm = presses.trial(0)[:35]
     assert rest_nm.std(0).mean() == pytest.approx(0.0002, rel=0.15)
     # A trial is the same whenever it is read, and however many are made.
-    np.testing.assert_allclose(presses.trial(7), ForearmSimulator(presses=9).simulate().trial(7), atol=1e-7)
+    np.testing.assert_allclose(
+        presses.trial(7), ForearmSimulator(presses=9).simulate().trial(7), atol=1e-7
+    )
 
 
 def test_simultaneous_presses_keep_their_distance():

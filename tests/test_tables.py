@@ -19,7 +19,9 @@ WITH_HEADER = {
     "utf16 without a mark": CLEAN.encode("utf-16-le"),
     "code page": CLEAN.encode("cp1253"),
     "semicolons and decimal commas": EUROPEAN.encode(),
-    "quoted decimal commas": ('"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"').encode(),
+    "quoted decimal commas": (
+        '"' + EUROPEAN.strip().replace(";", '","').replace("\n", '"\n"') + '"'
+    ).encode(),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "titles": ("Press 3; left arm\nRate,100\n\n" + CLEAN).encode(),
@@ -41,7 +43,13 @@ def test_variants_read_like_the_clean_file(variant, tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    [BODY, BODY.replace(",", "   "), BODY.replace(",", " ").replace(".", ","), "0,1,2\n" + BODY, BODY.replace(",", ", ")],
+    [
+        BODY,
+        BODY.replace(",", "   "),
+        BODY.replace(",", " ").replace(".", ","),
+        "0,1,2\n" + BODY,
+        BODY.replace(",", ", "),
+    ],
 )
 def test_tables_without_names(text, tmp_path):
     (tmp_path / "t").write_text(text)

@@ -30,6 +30,7 @@ class ForearmSimulator(Settings):
     force_n: Range = (1.0, 2.2)
     tremor: NonNegativeFloat = 0.03  # the force's slow relative wobble
     gain_spread: NonNegativeFloat = 0.1  # of each sensor, from press to press
+    creep: NonNegativeFloat = 0.03  # s.d. of the fraction of the shifts that outlasts the press
     noise_nm: NonNegativeFloat = 0.0002
     drift_nm: NonNegativeFloat = 0.0005  # each sensor's s.d. by the end of a trial
 
@@ -110,7 +111,10 @@ class _Trials:
     def signals_nm(self, trial: int) -> np.ndarray:
         settings = self.settings
         generator = np.random.default_rng([settings.seed, trial, 0, 2])
-        shifts_nm = self.forces_n(trial) @ self.shifts_nm_per_n[trial]
+        forces_n = self.forces_n(trial)
+        released_n = np.maximum.accumulate(forces_n) - forces_n
+        forces_n += generator.normal(0, settings.creep) * released_n
+        shifts_nm = forces_n @ self.shifts_nm_per_n[trial]
         sensors = shifts_nm.shape[1]
         shifts_nm *= generator.lognormal(0, settings.gain_spread, sensors)
         drift_nm = generator.normal(0, settings.drift_nm, sensors) / settings.duration_s
