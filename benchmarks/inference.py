@@ -110,9 +110,8 @@ def main(brian2_python: str, repeats: int) -> None:
         low, median, high = 1000 * np.quantile(each, [0.25, 0.5, 0.75])
         print(f"{name:<20}{median:8.1f} ms  (quartiles {low:.1f} to {high:.1f})")
     for ours, peer in (("engine", "Brian2 standalone"), ("model.predict", "snnTorch loop")):
-        print(
-            f"{ours} is {np.median(times_s[peer]) / np.median(times_s[ours]):.0f} times faster than {peer}"
-        )
+        ratio = np.median(times_s[peer]) / np.median(times_s[ours])
+        print(f"{ours} is {ratio:.0f} times faster than {peer}")
 
 
 if __name__ == "__main__":

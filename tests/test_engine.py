@@ -30,6 +30,12 @@ def looped_network(backend="auto", dtype=torch.float64):
                 {"source": "units", "target": "output", "initial_pa": [-5, 8], "delay_ms": 1},
                 {"source": "output", "target": "output", "initial_pa": [-5, 5], "delay_ms": 5},
                 {"source": "output", "target": "interneurons", "initial_pa": [0, 9]},
+                {
+                    "source": "afferents",
+                    "target": "interneurons",
+                    "initial_pa": [0, 4],
+                    "backpropagate": False,
+                },
                 {"source": "interneurons", "target": "output", "initial_pa": [-30, 0]},
             ],
         }

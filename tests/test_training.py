@@ -10,6 +10,7 @@ import torch
 import yaml
 
 import zoo
+from _somatozoo.errors import InputError
 from datamodules import SkinDataModule
 from tests import skins
 from zoo.cli import main
@@ -137,6 +138,12 @@ def test_every_config_learns_and_keeps_its_signs(config, rule, own_file):
         assert model.network.offsets_pa[name].max() <= population.offset_bounds_pa[1]
 
 
+def test_gradients_that_overflow_round_a_loop_stop_the_run_with_advice(own_file):
+    uncut = {"model.learning.rule": "bptt", "model.network.projections.1.backpropagate": True}
+    with pytest.raises(InputError, match=r"diverged.*backpropagate: false"):
+        trained("skin/feedback", own_file, 1, **uncut)
+
+
 @pytest.mark.parametrize("config", ["skin/sf_dir", "skin/accurate"])
 @pytest.mark.parametrize(
     "skin",
@@ -202,11 +209,13 @@ PROJECTIONS = "--model.network.projections"
         (["--data.path", "eflsh"], "Did you mean 'eflesh'?"),
         (
             [f"{PROJECTIONS}.0.target", "outptu"],
-            "projections.0 (afferents->outptu) names the unknown population 'outptu'. Did you mean 'output'?",
+            "projections.0 (afferents->outptu) names the unknown population 'outptu'. "
+            "Did you mean 'output'?",
         ),
         (
             [f"{PROJECTIONS}.0.sign", "excitatory"],
-            "projections.0: afferents->output: initial_pa [-5, 5] goes against the sign 'excitatory'",
+            "projections.0: afferents->output: initial_pa [-5, 5] "
+            "goes against the sign 'excitatory'",
         ),
         (
             [

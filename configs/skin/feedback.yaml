@@ -8,14 +8,15 @@ model:
   encoder: {kind: log}
   network:
     populations:
-      afferents: {noise: {}, initial_offset_pa: 5, max_offset_pa: 5}
+      # The published SF-DIR's range of offsets, in which afferents fire spontaneously.
+      afferents: {noise: {}, initial_offset_pa: 5, min_offset_pa: 4.5, max_offset_pa: 5}
       interneurons: {size: 32, noise: {}, bias_pa: 15, initial_offset_pa: 3, max_offset_pa: 7}
       output: {noise: {}, bias_pa: 15, max_offset_pa: 0}
     projections:
       - {source: afferents, target: output, sign: excitatory, initial_pa: [0, 6],
          initial_fan_in: 42, max_weight_pa: 100}
       - {source: output, target: interneurons, sign: excitatory, initial_pa: [0, 8],
-         initial_fan_in: 1024}
+         initial_fan_in: 1024, backpropagate: false}
       - {source: interneurons, target: output, sign: inhibitory, initial_pa: [-6, 0]}
   map: {neurons: 1024, sigma_spacings: 1.6}
   learning:

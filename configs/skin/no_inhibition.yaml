@@ -7,7 +7,8 @@ model:
   encoder: {kind: log}
   network:
     populations:
-      afferents: {noise: {}, initial_offset_pa: 5, max_offset_pa: 5}
+      # The published SF-DIR's range of offsets, in which afferents fire spontaneously.
+      afferents: {noise: {}, initial_offset_pa: 5, min_offset_pa: 4.5, max_offset_pa: 5}
       output: {noise: {}, bias_pa: 15, max_offset_pa: 0}
     projections:
       - {source: afferents, target: output, sign: excitatory, initial_pa: [0, 6],

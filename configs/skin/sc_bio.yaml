@@ -8,7 +8,8 @@ model:
   encoder: {kind: log}
   network:
     populations:
-      afferents: {noise: {}, initial_offset_pa: 5, max_offset_pa: 5}
+      # The published SF-DIR's range of offsets, in which afferents fire spontaneously.
+      afferents: {noise: {}, initial_offset_pa: 5, min_offset_pa: 4.5, max_offset_pa: 5}
       interneurons: {size: 32, noise: {}, bias_pa: 15, initial_offset_pa: 3, max_offset_pa: 7}
       output: {noise: {}, bias_pa: 15, max_offset_pa: 0}
     projections:

@@ -58,7 +58,12 @@ def mlp(train: PressMeans, signals: np.ndarray, seed: int) -> np.ndarray:
     batch = min(_MLP_BATCH, len(train.signals))
     epochs = min(_MLP_UPDATES * batch // len(train.signals), 1000)
     network = MLPRegressor(
-        (128, 128), batch_size=batch, max_iter=epochs, tol=0, n_iter_no_change=30, random_state=seed
+        hidden_layer_sizes=(128, 128),
+        batch_size=batch,
+        max_iter=epochs,
+        tol=0,
+        n_iter_no_change=30,
+        random_state=seed,
     )
     model = TransformedTargetRegressor(
         make_pipeline(StandardScaler(), network), transformer=StandardScaler()

@@ -81,7 +81,7 @@ def retreat(
                         d_weights[j] += count * (
                             if_excitatory if weights[j] >= ZERO else if_inhibitory
                         )
-                if source.backward != ABSENT:
+                if source.backward != ABSENT and projection.backpropagate:
                     for i in range(source.neurons):
                         weights = plan.weights[projection.weights_at + i * n :]
                         d_spikes[sent, source.neurons_at + i] += through_synapses(

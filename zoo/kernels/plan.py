@@ -32,7 +32,14 @@ POPULATION = np.dtype(
 )
 
 # Sorted by target.
-PROJECTION = np.dtype([("source", np.int64), ("delay", np.int64), ("weights_at", np.int64)])
+PROJECTION = np.dtype(
+    [
+        ("source", np.int64),
+        ("delay", np.int64),
+        ("weights_at", np.int64),
+        ("backpropagate", np.int64),
+    ]
+)
 
 
 class Plan(NamedTuple):

@@ -66,7 +66,7 @@ def count_rule_loss(
             excites = w >= 0 if projection.sign == "free" else projection.sign == "excitatory"
             charge = w * (neuron.tau_in_ms + (neuron.tau_ex_ms - neuron.tau_in_ms) * excites)
             terms.append((charge * ((y[source] + SILENT_COUNT).T @ delta)).sum())
-            if source not in done:
+            if source not in done and projection.backpropagate:
                 error[source] = error.get(source, 0) + delta @ charge.detach().T
     return torch.stack(terms).sum()
 

@@ -160,6 +160,11 @@ class ZooModel(LightningModule, ABC):
     def on_train_epoch_end(self) -> None:
         if not self._epoch_steps:
             return
+        if not all(parameter.isfinite().all() for parameter in self.parameters()):
+            raise InputError(
+                "training diverged: the weights are no longer finite. Lower the learning rates or, "
+                "if the network has a loop, give one of its projections `backpropagate: false`"
+            )
         mean = self.trainer.strategy.reduce
         logged = {name: mean(total / self._epoch_steps) for name, total in self._epoch_sums.items()}
         self.log_dict(logged, sync_dist=True)

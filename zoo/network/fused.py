@@ -204,7 +204,8 @@ def _plan(layout: Layout, run: Run, weights: Tensor, offsets: Tensor, differenti
         tape_width += kernel.tape_rows * size
         for projection in layout.incoming[name]:
             source = projection.source
-            projections.append((names.index(source), graph.delay_steps(projection), weights_at))
+            delay = graph.delay_steps(projection)
+            projections.append((names.index(source), delay, weights_at, projection.backpropagate))
             weights_at += layout.sizes[source] * size
     return Plan(
         np.array(populations, POPULATION),

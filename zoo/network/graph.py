@@ -84,6 +84,9 @@ class Projection(Settings):
     initial_fan_in: PositiveInt | None = None
     max_weight_pa: PositiveFloat | None = None  # in magnitude
     train_weights: bool = True
+    # False: no error passes back to the source. Round a strong loop, gradients through time
+    # grow without bound, so cut one projection of it. Its own weights still learn.
+    backpropagate: bool = True
 
     @property
     def name(self) -> str:

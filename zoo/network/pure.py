@@ -41,6 +41,7 @@ def run_pure(layout: Layout, run: Run) -> Activity:
                 excitation = population.noise.weight_pa * drawn.to(variables.dtype)
             for projection in layout.incoming[name]:
                 sent = emitted[projection.source][layout.history - graph.delay_steps(projection)]
+                sent = sent if projection.backpropagate else sent.detach()
                 excitation = excitation + sent @ excitatory[projection.name]
                 inhibition = inhibition + sent @ inhibitory[projection.name]
             spikes, states[name] = population.neuron.step(

@@ -84,6 +84,10 @@ def limited(config: str, limit: float) -> dict[str, Any]:
         end, place = tight.network.populations[name], f"model.network.populations.{name}"
         for key in ("initial_offset_pa", "max_offset_pa"):
             overrides[f"{place}.{key}"] = between(key, start, end)
+        if start.min_offset_pa is not None:  # the floor sinks with the cap
+            lowered_pa = limit * (start.offset_bounds_pa[1] - end.offset_bounds_pa[1])
+            floor_pa = start.min_offset_pa - lowered_pa
+            overrides[f"{place}.min_offset_pa"] = floor_pa if limit < 1 else end.min_offset_pa
         if start.size:
             overrides[f"{place}.size"] = round(between("size", start, end))
     return overrides
