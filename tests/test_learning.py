@@ -9,6 +9,7 @@ from zoo.encoders import LogEncoding, SampleHold
 from zoo.learning.count_rule import count_rule_loss, poisson_error
 from zoo.learning.health import diagnose
 from zoo.learning.optimisation import AdaptiveRate, Optimisation
+from zoo.models.skin.superposition import superpose
 from zoo.network import Graph, Network
 from zoo.network.quantisation import quantise
 
@@ -106,3 +107,23 @@ def test_silent_and_saturated_populations_are_named():
     warnings = diagnose(looped_network().graph, {"a": 20.0, "i": 450.0, "o": 0.0})
     assert list(warnings) == ["i", "o"]
     assert "'i' is saturated" in warnings["i"] and "'o' is silent" in warnings["o"]
+
+
+def test_superposed_trials_are_sums_of_the_presses_that_they_name():
+    trials, rest = 40, torch.tensor([5.0, -3.0])
+    positions_mm = torch.rand(trials, 1, 2, generator=torch.Generator().manual_seed(0))
+    load = (torch.arange(6) > torch.arange(trials)[:, None] % 4).float()
+    # A linear skin whose two channels read the position, times the load.
+    batch = {
+        "signals": rest + load[..., None] * positions_mm,
+        "load": load,
+        "positions_mm": positions_mm,
+        "trial": torch.arange(trials),
+    }
+    made = superpose(batch, rest, most_contacts=4, fraction=0.5)
+    expected = rest + made["load"] @ made["positions_mm"].nan_to_num()
+    torch.testing.assert_close(made["signals"], expected)
+    contacts = made["positions_mm"][..., 0].isfinite().sum(1)
+    assert set(contacts.tolist()) == {1, 2, 3, 4}
+    assert 10 < (contacts == 1).sum() < 30
+    assert torch.equal(made["load"].amax(1).sum(1), contacts.float())

@@ -19,6 +19,7 @@ model:
     linear_error: 0.3
     far_weight: 0.3
     rest_weight: 30
+    superposed_fraction: 0.025  # for multi-touch; the paper trains on single presses alone
   optimisation:
     learning_rate: 1.5
     offset_learning_rate: 0.2

@@ -48,8 +48,8 @@ class SomatotopicMap(nn.Module):
         self.centre_mm.copy_(self.positions_mm.mean(0))
         self.sigma_mm.fill_(sigma_mm)
 
-    def bump(self, contacts_mm: Tensor) -> Tensor:
-        """[batch, neuron] Gaussians of height 1 around [batch, contact, 2]; NaN is no contact."""
+    def bumps(self, contacts_mm: Tensor) -> Tensor:
+        """[batch, contact, neuron] Gaussians of height 1. A NaN position is no contact."""
         squared_mm2 = (contacts_mm[:, :, None] - self.positions_mm).square().sum(-1)
-        exponent = (-0.5 * squared_mm2 / self.sigma_mm**2).nan_to_num(-torch.inf).amax(1)
+        exponent = (-0.5 * squared_mm2 / self.sigma_mm**2).nan_to_num(-torch.inf)
         return torch.where(exponent > -20, exponent.clamp(min=-20).exp(), 0)

@@ -1,4 +1,4 @@
-"""Several contacts at once, for a model that saw single ones (Ortone et al. 2026, fig. S5)."""
+"""Several contacts at once, from recordings of single ones (Ortone et al. 2026, fig. S5)."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -66,7 +66,12 @@ def run(study: Study, options: Options) -> list[Section]:
     medians = [row["median_mm"] for row in rows]
     evidence = ", ".join(f"{median:.2f}" for median in medians) + " mm"
     rises = medians == sorted(medians) if medians[1:] else None
-    text = f"{origin} The decoder is not told how many there are. {data_sentence(data)}"
+    summed = model.settings.learning.superposed_fraction
+    training = f" Unlike the paper's, {summed:.1%} of its training trials were sums of presses."
+    text = (
+        f"{origin} The model is not told how many there are.{training * bool(summed)} "
+        f"{data_sentence(data)}"
+    )
     return [
         Section("Multi-touch", text, _figure(model, rows, by_contacts), rows),
         Section(

@@ -19,6 +19,7 @@ from zoo.models.skin.objective import Windows, output_error
 from zoo.models.skin.scoring import Scored, add_to, score, summarise
 from zoo.models.skin.settings import INPUT, OUTPUT, SkinSettings
 from zoo.models.skin.stream import SkinStream, as_signals
+from zoo.models.skin.superposition import superpose
 from zoo.network import Network
 from zoo.readouts import Contact, ContactDecoder, SomatotopicMap
 
@@ -138,8 +139,11 @@ class SkinLocaliser(ZooModel):
         learning, dt_ms = self.settings.learning, self.network.graph.dt_ms
         if not batch["rate_hz"][0] and self._knows_rest:
             batch = self._with_a_resting_snapshot(batch)
+        sample_of_step = self._training_hold(batch).sample_of_step(batch["signals"].shape[1])
+        if learning.superposed_fraction and self._knows_rest:
+            amount = learning.superposed_contacts, learning.superposed_fraction
+            batch = superpose(batch, self.encoder.baseline, *amount)
         currents_pa = self.encoder(batch["signals"].to(self.encoder.baseline))
-        sample_of_step = self._training_hold(batch).sample_of_step(currents_pa.shape[1])
         windows = Windows(learning, dt_ms, sample_of_step)
         with torch.set_grad_enabled(learning.rule == "bptt"):
             binned = self.network(

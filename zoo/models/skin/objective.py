@@ -50,20 +50,25 @@ def output_error(
     load: Tensor,
     positions_mm: Tensor,
 ) -> Tensor:
-    """The derivative of the objective by each count, [batch, window, neuron]."""
-    pressed_s = windows.integral_s((load / PRESSED).clamp(max=1)[..., None])
-    bump = skin_map.bump(positions_mm)[:, None]
-    target = learning.peak_rate_hz * pressed_s * bump
+    """The derivative of the objective by each count, [batch, window, neuron].
+
+    `load` is [batch, time], or [batch, time, contact] where the contacts have their own.
+    """
+    load = torch.atleast_3d(load).expand(-1, -1, positions_mm.shape[1])
+    pressed_s = windows.integral_s((load / PRESSED).clamp(max=1))
+    bumps = skin_map.bumps(positions_mm)
+    target = learning.peak_rate_hz * pressed_s @ bumps
     error = poisson_error(counts, target)
     if learning.linear_error:
         error += learning.linear_error * (counts - target)
-    at_rest = windows.integral_s((load > AT_REST).to(load)[..., None]) == 0
-    error *= torch.where(
-        at_rest, learning.rest_weight, torch.where(bump < 0.01, learning.far_weight, 1)
-    )
-    if learning.position_weight and positions_mm.shape[1] == 1:
-        pull = _barycentre_gradient(skin_map, counts, positions_mm)
-        error += learning.position_weight * pressed_s / pressed_s.max().clamp(min=1e-6) * pull
+    at_rest = windows.integral_s((load.amax(2, keepdim=True) > AT_REST).to(load)) == 0
+    far = bumps.amax(1, keepdim=True) < 0.01
+    error *= torch.where(at_rest, learning.rest_weight, torch.where(far, learning.far_weight, 1))
+    if learning.position_weight:
+        alone = positions_mm[:, 1:].isnan().flatten(1).all(1)[:, None, None]
+        weight = learning.position_weight * alone * pressed_s[..., :1]
+        pull = _barycentre_gradient(skin_map, counts, positions_mm[:, :1])
+        error += weight / pressed_s.max().clamp(min=1e-6) * pull
     return error
 
 

@@ -26,6 +26,10 @@ class Learning(Settings):
     far_weight: NonNegativeFloat = 1.0  # of the errors of neurons whose target is near zero
     rest_weight: NonNegativeFloat = 1.0  # of the errors in windows without contact
     position_weight: NonNegativeFloat = 0.0  # of the barycentre's distance from the contact
+    # This share of the trials gets other presses added, up to `superposed_contacts` in all.
+    # Trained on single presses alone, the map lets one contact silence another.
+    superposed_fraction: Annotated[float, Field(ge=0, le=1)] = 0.0
+    superposed_contacts: Annotated[int, Field(ge=2, le=10)] = 4
     leak: Annotated[float, Field(ge=0, le=1)] = 0.1  # count rule: the slope of a silent neuron
 
 
