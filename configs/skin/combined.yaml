@@ -16,8 +16,9 @@ model:
          initial_fan_in: 42, max_weight_pa: 100}
       - {source: afferents, target: interneurons, sign: excitatory, initial_pa: [0, 20],
          initial_fan_in: 42}
+      # Uncapped, these weights grow until every interneuron fires for every press.
       - {source: output, target: interneurons, sign: excitatory, initial_pa: [0, 2],
-         initial_fan_in: 1024, backpropagate: false}
+         initial_fan_in: 1024, max_weight_pa: 4, backpropagate: false}
       - {source: interneurons, target: output, sign: inhibitory, initial_pa: [-6, 0]}
   map: {neurons: 1024, sigma_spacings: 1.6}
   learning:

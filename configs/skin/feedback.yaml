@@ -15,8 +15,9 @@ model:
     projections:
       - {source: afferents, target: output, sign: excitatory, initial_pa: [0, 6],
          initial_fan_in: 42, max_weight_pa: 100}
+      # Uncapped, these weights grow until every interneuron fires for every press.
       - {source: output, target: interneurons, sign: excitatory, initial_pa: [0, 8],
-         initial_fan_in: 1024, backpropagate: false}
+         initial_fan_in: 1024, max_weight_pa: 20, backpropagate: false}
       - {source: interneurons, target: output, sign: inhibitory, initial_pa: [-6, 0]}
   map: {neurons: 1024, sigma_spacings: 1.6}
   learning:

@@ -59,5 +59,5 @@ def learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
             axes.legend(frameon=False, fontsize="small")
     validation.set_ylim(bottom=0)
     rates.set_yscale("symlog", linthresh=0.1)
-    rates.set_ylim(bottom=0)
+    rates.set_ylim(0, 1.5 * rates.get_ylim()[1])
     return figure
