@@ -4,6 +4,7 @@ import functools
 import json
 import logging
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,22 +32,28 @@ def data_sets() -> dict[str, DataSet]:
 
 
 def download(name: str, announce: bool = True) -> Path:
-    """The set's folder. Only files that are missing or damaged are fetched.
+    """The set's folder. Only files that are missing or damaged are fetched."""
+    if name not in data_sets():
+        raise InputError(f"there is no data set '{name}'. {suggestion(name, data_sets())}")
+    data_set = data_sets()[name]
+    if announce:
+        log.info("%s: %s. Licence: %s.", name, data_set.credit, data_set.licence)
+    return fetch(name, data_set.url, data_set.files)
+
+
+def fetch(name: str, url: str, files: Mapping[str, str | None]) -> Path:
+    """`files` maps a path below `url` to its SHA-256, or to None for a list of checksums.
 
     SOMATOZOO_MIRROR, a URL with a folder for each set, replaces the original hosts.
     """
     import pooch
 
-    if name not in data_sets():
-        raise InputError(f"there is no data set '{name}'. {suggestion(name, data_sets())}")
-    data_set, folder = data_sets()[name], data_home() / name
-    if announce:
-        log.info("%s: %s. Licence: %s.", name, data_set.credit, data_set.licence)
+    folder = data_home() / name
     mirror = os.environ.get("SOMATOZOO_MIRROR")
-    base_url = f"{mirror.rstrip('/')}/{name}/" if mirror else data_set.url
-    for file, sha256 in data_set.files.items():
+    base_url = f"{mirror.rstrip('/')}/{name}/" if mirror else url
+    for file, sha256 in files.items():
         path = folder / file
-        if path.is_file() and pooch.file_hash(str(path)) == sha256:
+        if path.is_file() and sha256 in (None, pooch.file_hash(str(path))):
             continue
         state = "damaged" if path.exists() else "missing"
         try:

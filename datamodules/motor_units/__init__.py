@@ -1,5 +1,17 @@
 """Motor-unit spikes with force, and the high-density EMG that they are found in."""
 
 from datamodules.motor_units.datamodule import ForceDataModule
+from datamodules.motor_units.decomposition import Decomposition, Filters, decompose
+from datamodules.motor_units.emg_simulator import write_hyser
+from datamodules.motor_units.readers import read_emg
+from datamodules.motor_units.simulator import HandSimulator
 
-__all__ = ["ForceDataModule"]
+__all__ = [
+    "Decomposition",
+    "Filters",
+    "ForceDataModule",
+    "HandSimulator",
+    "decompose",
+    "read_emg",
+    "write_hyser",
+]

@@ -15,11 +15,15 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.base import DataSettings, TrialDataModule
+from datamodules.motor_units.decomposition import DecompositionSettings
 from datamodules.motor_units.force import aligned, cropped, in_pct_mvc
-from datamodules.motor_units.readers import read_file
+from datamodules.motor_units.hyser_download import CREDIT, HYSER, LICENCE, download_hyser
+from datamodules.motor_units.own import as_arrays
+from datamodules.motor_units.readers import holds_motor_units, join, read_units
 from datamodules.motor_units.recording import Contraction, Recording
 from datamodules.motor_units.simulator import HandSimulator
 from datamodules.splits import TEST, TRAIN, VALIDATION, complete_split, fold_split
+from datamodules.store import write_store
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +42,9 @@ class ForceDataSettings(DataSettings):
     force_offset: float = 0.0
     force_mvc: float | None = None
     rate_hz: PositiveFloat | None = None  # for a file that states none
+    force_path: str | None = None  # a second file, for spikes that come without force
+    decompose: bool = False  # find the units in the file's EMG, even if it stores some
+    decomposition: DecompositionSettings = DecompositionSettings()
     simulator: HandSimulator = HandSimulator()
 
     @model_validator(mode="after")
@@ -73,6 +80,9 @@ class ForceDataModule(TrialDataModule):
 
     def __init__(self, path: str | Path | None = None, *, seed: int = 0, **settings: Any) -> None:
         super().__init__(path, seed=seed, **settings)
+        if self.settings.force_path:  # as it will be found from any folder
+            absolute = str(Path(self.settings.force_path).expanduser().resolve())
+            self.settings = self.settings.model_copy(update={"force_path": absolute})
         recording = self._read(self.source, self.settings)
         self._fingerprint, self._layout = recording.digest(), recording.layout()
         with concerning(self.settings.path):
@@ -80,10 +90,19 @@ class ForceDataModule(TrialDataModule):
 
     @classmethod
     def _read(cls, source: Path | None, settings: ForceDataSettings) -> Recording:
-        recording = read_file(source, settings.rate_hz) if source else settings.simulator.simulate()
-        if not any(len(trial.spike_times_s) for trial in recording.trials):
-            raise InputError(f"{settings.path}: there are no motor units, or none of them fires")
-        return dataclasses.replace(recording, emg=None)
+        if source is None:
+            return settings.simulator.simulate()
+        force_path = cls.locate(settings.force_path) if settings.force_path else None
+        options = settings.rate_hz, force_path, settings.decompose, settings.decomposition
+        return read_units(source, *options)
+
+    @classmethod
+    def locate(cls, name: str) -> Path | None:
+        return download_hyser() if name == HYSER else super().locate(name)
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        return holds_motor_units(path)
 
     def _labelled(self, recording: Recording) -> Recording:
         settings, rate_hz = self.settings, recording.force_rate_hz
@@ -117,7 +136,9 @@ class ForceDataModule(TrialDataModule):
         return self._fingerprint
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"simulated": self.recording.simulated}
+        hyser = {"name": HYSER, "credit": CREDIT, "licence": LICENCE}
+        described = super().describe() | (hyser if self.settings.path == HYSER else {})
+        return described | {"simulated": self.recording.simulated}
 
     @functools.cached_property
     def test_from_s(self) -> float | None:
@@ -140,7 +161,7 @@ class ForceDataModule(TrialDataModule):
 
     @functools.cached_property
     def split(self) -> np.ndarray:
-        """Each trial's part. Validation is on blocks of the training trials, unless it is marked."""
+        """Each trial's part. Unless marked, validation is on blocks of the training trials."""
         settings, marks = self.settings, self.marks
         if self.test_from_s:
             return np.full(len(self), TRAIN)
@@ -207,20 +228,29 @@ class ForceDataModule(TrialDataModule):
 
     @classmethod
     def read_recording(cls, name: str, rate_hz: float | None, channels: int) -> dict[str, Any]:
-        recording = cls._read(cls.locate(name), ForceDataSettings(path=name, rate_hz=rate_hz))
+        settings = ForceDataSettings.parse({"path": name, "rate_hz": rate_hz})
+        recording = cls._read(cls.locate(name), settings)
         layout = recording.layout()
         return {"trials": [_unlabelled(n, each, layout) for n, each in enumerate(recording.trials)]}
 
     @classmethod
     def convert(cls, names: Sequence[str], out: Path, rate_hz: float | None) -> str:
-        raise NotImplementedError
+        settings = [ForceDataSettings.parse({"path": n, "rate_hz": rate_hz}) for n in names]
+        recording = join([cls._read(cls.locate(each.path), each) for each in settings], names)
+        if recording.has_force and recording.force_rate_hz is None:
+            raise InputError(f"{names[0]}: the force's rate is missing; give it with --rate-hz")
+        write_store(out, cls.family, as_arrays(recording))
+        force = f"force in {len(recording.fingers)} columns" if recording.has_force else "no force"
+        return f"{len(recording.trials)} trials, {len(recording.unit_ids)} motor units, {force}"
 
 
 def _unlabelled(number: int, trial: Contraction, layout: dict[str, Any]) -> dict[str, Any]:
+    last_s = float(trial.spike_times_s.max(initial=0))
+    covered = trial.duration_s and last_s < trial.duration_s
     return {
         "spike_times_s": trial.spike_times_s,
         "spike_units": trial.spike_units,
-        "duration_s": trial.duration_s or float(trial.spike_times_s.max(initial=0)) + _TAIL_S,
+        "duration_s": trial.duration_s if covered else last_s + _TAIL_S,
         "layout": layout,
         "trial": int(number),
     }

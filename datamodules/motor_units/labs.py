@@ -91,31 +91,31 @@ def _at_peaks(marks: np.ndarray, source: np.ndarray) -> np.ndarray:
     return np.maximum(marks - heights.argmax(), 0)
 
 
-def from_demuse(arrays: Mapping[str, Any]) -> Recording:
+def from_demuse(arrays: Mapping[str, Any], is_hdf5: bool) -> Recording:
+    """A v7.3 file's cells are read column by column, and an older file's row by row."""
     if "fsamp" not in arrays:
         raise InputError("this DEMUSE file lacks its sampling rate, 'fsamp'")
     rate_hz, emg = _rate_hz("fsamp", arrays["fsamp"]), None
     cells = _vectors(arrays.get("sig"))
     present = [index for index, cell in enumerate(cells) if cell.size > 1]
     if present and len({cells[index].shape for index in present}) == 1:
-        discarded = np.ravel(arrays.get("discardchannelsvec", ()))
+        discarded = np.ravel(arrays.get("discardchannelsvec", ()), "F" if is_hdf5 else "C")
         rejected = np.flatnonzero(discarded[present]) if len(discarded) == len(cells) else ()
         samples = np.stack([cells[index] for index in present], 1, dtype=np.float32)
         emg = EMG(samples, rate_hz, rejected=list(rejected)) if samples.ndim == 2 else None
     trains = _vectors(arrays.get("mupulses", []))
-    trains = trains if any(train.size for train in trains) else []
+    trains = trains if any(train.any() for train in trains) else []
     return _recording(trains, 1, rate_hz, arrays.get("ref_signal"), emg)
 
 
-def from_muedit(arrays: Mapping[str, Any]) -> Recording:
+def from_muedit(arrays: Mapping[str, Any], is_hdf5: bool) -> Recording:
     """Edited spikes take precedence. Units are numbered grid by grid."""
     signal, edition = arrays["signal"], arrays.get("edition", {})
     rate_hz = _rate_hz("signal.fsamp", signal["fsamp"])
     grids = int(scalar("signal.ngrid", signal.get("ngrid", 1)))
-    if "Distimeclean" in edition:
-        trains = _vectors(edition["Distimeclean"])
-    else:
-        trains = _vectors(edition.get("Dischargetimes", signal.get("Dischargetimes")))
+    trains = _vectors(edition.get("Dischargetimes", signal.get("Dischargetimes")))
+    if is_hdf5:
+        trains = [train for grid in range(grids) for train in trains[grid::grids]]
     emg = None
     if np.ndim(signal.get("data")) == 2:
         masks = _vectors(signal.get("EMGmask"))
@@ -126,7 +126,7 @@ def from_muedit(arrays: Mapping[str, Any]) -> Recording:
         rejected = np.flatnonzero(np.concatenate([mask.ravel() for mask in masks])).tolist()
         emg = EMG(np.asarray(signal["data"][: len(names)], np.float32).T, rate_hz, names, rejected)
     # Grids with fewer units than others are padded with empty cells.
-    return _recording([t for t in trains if t.size], 1, rate_hz, signal.get("path"), emg)
+    return _recording([t for t in trains if t.any()], 1, rate_hz, signal.get("path"), emg)
 
 
 def read_openhdemg(path: Path) -> Recording:

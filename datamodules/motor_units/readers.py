@@ -1,18 +1,265 @@
-"""Recognise a file of motor units, force or EMG from its content, and read it."""
+"""Recognise a file or folder of motor units, force or EMG from its content, and read it."""
 
+import dataclasses
+import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.arrays import read_arrays
-from datamodules.motor_units import labs
-from datamodules.motor_units.recording import Recording
+from datamodules.arrays import read_arrays, read_npy
+from datamodules.clock import agreed_rate
+from datamodules.formats import format_of
+from datamodules.motor_units import hyser, labs, own, table_form
+from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
+from datamodules.motor_units.recording import EMG, Contraction, Recording, numbered
+from datamodules.tables import normalise_name, read_table
+
+log = logging.getLogger(__name__)
+
+_OTB_NAMES = {"data", "description", "samplingfrequency"}
+_NOT_DATA = ("license", "licence", "readme")
 
 
-def read_file(path: Path, rate_hz: float | None = None) -> Recording:
+def read_units(
+    path: Path,
+    rate_hz: float | None = None,
+    force_path: Path | None = None,
+    decompose: bool = False,
+    settings: DecompositionSettings | None = None,
+) -> Recording:
+    """A recording with motor units. EMG is decomposed if it has none, or if `decompose` is set."""
+    settings = settings or DecompositionSettings()
     with concerning(path):
-        arrays = read_arrays(path, ())
-        if {"data", "description", "samplingfrequency"} <= arrays.keys():
-            return labs.from_otb(arrays)
-        if "mupulses" in arrays:
-            return labs.from_demuse(arrays)
-        raise InputError("this file holds no motor units")
+        if hyser.is_session(path):
+            recording = hyser.read_session(path, settings)
+        else:
+            recording = read_file(path, rate_hz, force_path)
+            if decompose and not recording.emg:
+                raise InputError("this file holds no EMG to decompose")
+            if recording.emg and (decompose or not recording.unit_ids):
+                recording = _decomposed(recording, recording.emg, settings)
+        if not any(len(trial.spike_times_s) for trial in recording.trials):
+            raise InputError("there are no motor units, or none of them fires")
+    return dataclasses.replace(recording, emg=None)
+
+
+def read_emg(path: str | Path, rate_hz: float | None = None) -> EMG:
+    """A file's EMG, as (samples, rate_hz, grids, rejected): the arguments of `decompose`."""
+    path = Path(path)
+    with concerning(path):
+        if hyser.is_session(path):
+            raise InputError(
+                "this is a whole Hyser session. Name one of its records, or let `somatozoo train` "
+                "or `somatozoo convert` decompose them all"
+            )
+        emg = read_file(path, rate_hz).emg
+        if emg is None:
+            raise InputError("this file holds no EMG")
+        agreed_rate(emg.rate_hz, rate_hz)
+    return emg
+
+
+def _decomposed(recording: Recording, emg: EMG, settings: DecompositionSettings) -> Recording:
+    if len(recording.trials) > 1:
+        raise InputError("EMG must be a single trial")
+    log.info("decomposing %d channels of EMG", emg.samples.shape[1])
+    found = decompose_emg(emg, settings)
+    trial = Contraction(*found.spikes(), recording.trials[0].force, len(emg.samples) / emg.rate_hz)
+    ids = numbered(len(found.trains_s))
+    return Recording(
+        [trial], ids, recording.force_rate_hz, recording.fingers, unit_set=found.filters.name
+    )
+
+
+def read_file(
+    path: Path, rate_hz: float | None = None, force_path: Path | None = None
+) -> Recording:
+    """Whatever the file holds of units, force and EMG. `force_path` replaces its force."""
+    with concerning(path):
+        content = _content(path, rate_hz)
+    if force_path:
+        with concerning(force_path):
+            content = _with_force(content, _content(force_path, rate_hz, only_force=True))
+    if isinstance(content, Recording):
+        return content
+    with concerning(path):
+        return own.from_arrays(_from_first_sample(content), rate_hz)
+
+
+def _content(
+    path: Path, rate_hz: float | None, only_force: bool = False
+) -> Recording | dict[str, Any]:
+    """A lab's format as a recording; anything else as named arrays, which may be incomplete."""
+    if not path.is_dir() and (header := hyser.header_of(path)):
+        return hyser.read_record_as_arrays(header, only_force)
+    kind = format_of(path)
+    if kind == "folder":
+        return _folder(path, rate_hz)
+    if kind == "npy":
+        return {"force" if only_force else "emg": read_npy(path)}
+    if kind == "text" and _is_json(path):
+        return _at_rate(labs.read_openhdemg(path), rate_hz)
+    if kind in ("text", "xlsx"):
+        return table_form.read_as_arrays(path, only_force)
+    arrays = read_arrays(path, own.NAMES)
+    if arrays.keys() >= _OTB_NAMES:
+        return _at_rate(labs.from_otb(arrays), rate_hz)
+    if _is_demuse(arrays):
+        return _at_rate(labs.from_demuse(arrays, h5py.is_hdf5(path)), rate_hz)
+    if _is_muedit(arrays):
+        return _at_rate(labs.from_muedit(arrays, h5py.is_hdf5(path)), rate_hz)
+    if not arrays.keys() & {"spike_times_s", "spike_units", "emg", *own.FORCE_NAMES}:
+        raise InputError(
+            "this is not a file of OTBioLab+, DEMUSE or MUedit, and it has no 'spike_times_s' or "
+            f"'emg'. It has: {', '.join(list(arrays)[:12]) or 'nothing'}"
+        )
+    return arrays
+
+
+def _at_rate(recording: Recording, rate_hz: float | None) -> Recording:
+    agreed_rate(recording.force_rate_hz, rate_hz)
+    return recording
+
+
+def _is_json(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) in (b"\x1f\x8b", b'{"')
+
+
+def _is_demuse(arrays: Mapping[str, Any]) -> bool:
+    return "mupulses" in arrays or {"sig", "fsamp"} <= arrays.keys()
+
+
+def _is_muedit(arrays: Mapping[str, Any]) -> bool:
+    return isinstance(arrays.get("signal"), dict) and "fsamp" in arrays["signal"]
+
+
+def _data_files(folder: Path) -> list[Path]:
+    return [
+        file
+        for file in sorted(folder.iterdir())
+        if file.is_file() and not file.name.lower().startswith((".", *_NOT_DATA))
+    ]
+
+
+def _folder(folder: Path, rate_hz: float | None) -> Recording | dict[str, Any]:
+    """One recording, a file for each array, or a list of spikes beside a table of force."""
+    files = _data_files(folder)
+    if "spike_units" in (normalise_name(file.stem) for file in files):
+        return _named_files(folder, files)
+    if len(files) == 1:
+        with concerning(files[0]):
+            return _content(files[0], rate_hz)
+    if len(files) == 2 and len(lists := [file for file in files if _lists_spikes(file)]) == 1:
+        (other,) = set(files) - set(lists)
+        with concerning(lists[0]):
+            spikes = _content(lists[0], rate_hz)
+        with concerning(other):
+            return _with_force(spikes, _content(other, rate_hz, only_force=True))
+    raise InputError(
+        f"this folder holds {len(files)} files, and is neither one recording nor a Hyser session. "
+        "Name one file, or join trials of the same units with `somatozoo convert`"
+    )
+
+
+def _named_files(folder: Path, files: Sequence[Path]) -> dict[str, Any]:
+    words = ("unit_groups", "unit_fingers", "fingers")  # the table reader wants numbers
+    arrays = read_arrays(folder, set(own.NAMES) - set(words))
+    for file in files:
+        if (name := normalise_name(file.stem)) in words:
+            with concerning(file):
+                arrays[name] = table_form.read_words(file, name)
+    return arrays
+
+
+def _with_force(
+    content: Recording | dict[str, Any], other: Recording | dict[str, Any]
+) -> dict[str, Any]:
+    arrays = dict(content) if isinstance(content, dict) else own.as_arrays(content)
+    if isinstance(content, Recording) and content.emg:
+        arrays["emg"] = content.emg
+    source = other if isinstance(other, dict) else own.as_arrays(other)
+    if not source.keys() & set(own.FORCE_NAMES):
+        raise InputError("this file holds no force")
+    if "rate_hz" in arrays:  # it stays the rate of the EMG or the counts
+        arrays["emg_rate_hz"] = arrays.pop("rate_hz")
+    source = {"force_rate_hz": source.get("rate_hz")} | source
+    replaced = (*own.FORCE_NAMES, "force_rate_hz", "fingers", "lengths", table_form.START_S)
+    kept = {name: values for name, values in arrays.items() if name not in replaced}
+    return kept | {name: source[name] for name in replaced if source.get(name) is not None}
+
+
+def _from_first_sample(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Spike times and a force table's times are on one clock, wherever that starts."""
+    start_s = arrays.get(table_form.START_S)
+    if not start_s or "spike_times_s" not in arrays:
+        return arrays
+    times_s = np.ravel(arrays["spike_times_s"]) - start_s
+    early = times_s < 0
+    log.warning(
+        "the force starts at %g s, and the spikes are taken to be on the same clock. Times now "
+        "count from there, and %d earlier spikes are left out.",
+        *(start_s, early.sum()),
+    )
+    per_spike = ("spike_units", "spike_trials", "unit_groups", "unit_fingers")
+    aligned = {
+        n: np.ravel(arrays[n]) for n in per_spike if np.size(arrays.get(n, ())) == len(early)
+    }
+    return arrays | {n: each[~early] for n, each in (aligned | {"spike_times_s": times_s}).items()}
+
+
+def _lists_spikes(path: Path) -> bool:
+    try:
+        return format_of(path) in ("text", "xlsx") and table_form.lists_spikes(read_table(path))
+    except InputError:
+        return False
+
+
+def holds_motor_units(path: Path) -> bool:
+    """By the names in it; whether it is sound is for the reader to say."""
+    try:
+        kind = format_of(path)
+        if kind == "folder":
+            files = _data_files(path)
+            return (
+                hyser.is_session(path)
+                or "spike_units" in (normalise_name(file.stem) for file in files)
+                or (len(files) <= 2 and any(map(holds_motor_units, files)))
+            )
+        if kind in ("text", "xlsx"):
+            return _is_json(path) or _lists_spikes(path) or table_form.has_counts_and_force(path)
+        arrays = read_arrays(path, (), lazy=("signals",))
+    except InputError:
+        return False
+    named = arrays.keys() >= _OTB_NAMES or bool(arrays.keys() & {"spike_times_s", "emg"})
+    return named or _is_demuse(arrays) or _is_muedit(arrays)
+
+
+def join(parts: Sequence[Recording], names: Sequence[str]) -> Recording:
+    """The trials of several recordings of the same units."""
+    first = parts[0]
+    # A list of spikes leaves out the units that are silent in it.
+    widest = max(parts, key=lambda part: len(part.unit_ids))
+    trials = []
+    for name, part in zip(names, parts, strict=True):
+        with concerning(name):
+            same = part.unit_ids == widest.unit_ids or (
+                not part.lists_all_units and set(part.unit_ids) <= set(widest.unit_ids)
+            )
+            if not same or part.unit_set != first.unit_set:
+                raise InputError("the files hold different motor units; a store holds one set")
+            if (part.fingers, part.force_rate_hz) != (first.fingers, first.force_rate_hz):
+                raise InputError(f"its force has other fingers or another rate than {names[0]}")
+        columns = np.array([widest.unit_ids.index(unit) for unit in part.unit_ids], int)
+        trials += [trial._replace(spike_units=columns[trial.spike_units]) for trial in part.trials]
+    marks = [np.zeros(len(p.trials), int) if p.split is None else p.split for p in parts]
+    return dataclasses.replace(
+        widest,
+        trials=trials,
+        split=np.concatenate(marks) if any(part.split is not None for part in parts) else None,
+        simulated=any(part.simulated for part in parts),
+    )

@@ -52,6 +52,11 @@ class Recording:
         self.unit_fingers = self.unit_fingers or [""] * len(self.unit_ids)
         if force is not None and len(set(self.fingers)) != columns:
             raise InputError(f"the force has {columns} columns, which need as many finger names")
+        if force is not None and (strangers := set(self.unit_fingers) - {"", *self.fingers}):
+            raise InputError(
+                f"a unit belongs to the finger '{min(strangers)}', "
+                f"but the force is of {', '.join(self.fingers)}"
+            )
         self.trials = [_in_order(trial) for trial in self.trials]
 
     @property
@@ -90,7 +95,7 @@ def _in_order(trial: Contraction) -> Contraction:
         raise InputError("a spike time is NaN or infinite")
     if (times_s < 0).any():
         raise InputError(
-            f"there is a spike at {times_s.min():g} s; times count from the recording's first sample"
+            f"there is a spike at {times_s.min():g} s; times count from the first sample"
         )
     order = np.lexsort((units, times_s))
     return trial._replace(spike_times_s=times_s[order], spike_units=units[order])

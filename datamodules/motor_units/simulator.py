@@ -4,10 +4,10 @@ The motor-unit pools are after Fuglevand, Winter and Patla 1993: units are recru
 fire faster with drive, and the later ones twitch harder. The constants are ours, not fitted.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
@@ -57,6 +57,12 @@ class HandSimulator(Settings):
     false_rate_hz: NonNegativeFloat = 0.3
     # How far rates and recruitment thresholds move from trial to trial, as a relative SD.
     variability: Annotated[float, Field(ge=0, le=0.3)] = 0.08
+
+    @model_validator(mode="after")
+    def _has_units(self) -> Self:
+        if not self.flexor_units + self.extensor_units:
+            raise ValueError("there are no motor units; raise flexor_units or extensor_units")
+        return self
 
     @property
     def units(self) -> dict[str, int]:

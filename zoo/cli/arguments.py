@@ -89,6 +89,16 @@ def _parser() -> ArgumentParser:
     )
     _add_noise(command)
 
+    command = add("decompose", "find motor units in high-density EMG")
+    command.add_argument("file", metavar="EMG_FILE")
+    command.add_argument("--out", required=True, type=Path, metavar="UNITS.csv")
+    command.add_argument("--rate-hz", type=float, metavar="R", help="for a file that states none")
+    filters = command.add_mutually_exclusive_group()
+    filters.add_argument("--save-filters", type=Path, metavar="F.npz", help="to track the units")
+    filters.add_argument("--filters", type=Path, metavar="F.npz", help="find those units again")
+    command.epilog = "Settings are --decomposition.KEY VALUE; see docs/force.md."
+    command.set_defaults(sections=("decomposition",))
+
     command = add("convert", "join recordings in one HDF5 store")
     command.add_argument("files", nargs="+", metavar="FILE", help=_DATA)
     command.add_argument("--out", required=True, type=Path, metavar="DATA.h5")
@@ -97,6 +107,8 @@ def _parser() -> ArgumentParser:
 
     command = add("download", "fetch a public data set into SOMATOZOO_DATA")
     command.add_argument("name", metavar="NAME")
+    command.add_argument("--subject", type=int, metavar="N", help="hyser: 1 to 20 (default: 1)")
+    command.add_argument("--day", type=int, metavar="N", help="hyser: 1 or 2 (default: 1)")
 
     command = add("study", "repeat one of the papers' results, as tables and figures")
     command.add_argument("name", metavar="NAME", help=", ".join(study_names()))

@@ -2,8 +2,13 @@
 
 from argparse import Namespace
 
+from _somatozoo.errors import InputError
 from datamodules.downloads import download
+from datamodules.motor_units.hyser_download import HYSER, download_hyser
 
 
 def run(arguments: Namespace) -> None:
-    print(download(arguments.name))
+    session = {key: n for key in ("subject", "day") if (n := getattr(arguments, key)) is not None}
+    if session and arguments.name != HYSER:
+        raise InputError(f"--subject and --day are for {HYSER}")
+    print(download_hyser(**session) if arguments.name == HYSER else download(arguments.name))

@@ -1,0 +1,63 @@
+"""Baracat et al. 2025, section III-B: each finger's error, beside the baselines'."""
+
+from typing import Any
+
+from _somatozoo.settings import Settings
+from zoo.evaluation.report import Section
+from zoo.models.force.report import DECODERS, finger_table, force_figure, raster_figure
+from zoo.models.force.scoring import errors
+from zoo.studies._study import Study
+
+FAMILY = "force"
+
+# RMSE in %MVC on Hyser's subject 1: DYNAP-SE, and least squares.
+_PAPER = {
+    "thumb": (8.16, 5.86),
+    "index": (8.62, 5.42),
+    "middle": (6.44, 7.38),
+    "ring": (8.41, 12.16),
+    "little": (7.66, 20.20),
+}
+
+
+class Options(Settings):
+    config: str = "force/adexp"
+    synapse_counts: bool = True  # also train with whole numbers of synapses, as the paper does
+
+
+def run(study: Study, options: Options) -> list[Section]:
+    model, data = study.train(options.config)
+    scored = model.score(data.test_dataloader())
+    rows = finger_table(model, scored)
+    spreads = {f"{label} SD": errors(scored, name) for name, label in DECODERS.items()}
+    if options.synapse_counts and model.settings.synapses is None:
+        counted, _ = study.train(options.config, {"model.synapses": {}})
+        others = finger_table(counted, counted.score(data.test_dataloader()))
+        for row, other in zip(rows, others, strict=True):
+            row["spiking with synapse counts"] = other["spiking"]
+    for finger, row in enumerate(rows[: len(model.fingers)] if len(scored) > 1 else ()):
+        row |= {label: float(rmse[:, finger].std(ddof=1)) for label, rmse in spreads.items()}
+
+    source = data.describe()
+    kind = "simulated" if source["simulated"] else "recorded"
+    trials = ", ".join(str(each.trial.number + 1) for each in scored)
+    paper: list[dict[str, Any]] = [
+        {"finger": finger, "DYNAP-SE": chip, "least squares": linear}
+        for finger, (chip, linear) in _PAPER.items()
+    ]
+    return [
+        Section(
+            "Error by finger",
+            f"Test RMSE in %MVC on {source['name']} ({kind} data): mean and SD over the test "
+            f"trials ({trials}, counted from 1). The network ran in software.",
+            table=rows,
+        ),
+        Section(
+            "The paper's figures",
+            "Baracat et al. 2025, on silicon and on Hyser's subject 1. They are context: "
+            "the data, the units and the hardware all differ.",
+            table=paper,
+        ),
+        Section("Force", "The first test trial.", force_figure(model.fingers, scored[0])),
+        Section("Spikes", "The same trial.", raster_figure(model, scored[0].trial)),
+    ]
