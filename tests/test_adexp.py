@@ -43,7 +43,9 @@ def reference_ms(n, current_pa, duration_ms=300):
         state = n.reset_mv, run.y[1, -1] + n.adaptation_pa
 
 
-@pytest.mark.parametrize("neuron", [{}, {"slope_mv": 0}, {"reset_mv": -48}], ids=str)
+# Adapting, with a hard threshold, and bursting. (Near a reset of −48 mV the bursts are irregular,
+# and any two solutions part.)
+@pytest.mark.parametrize("neuron", [{}, {"slope_mv": 0}, {"reset_mv": -47}], ids=str)
 def test_spike_times_converge_to_an_adaptive_step_solution(neuron):
     expected = reference_ms(AdExp(**neuron), 1000.0)
     assert len(expected) >= 8

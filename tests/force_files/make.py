@@ -20,10 +20,10 @@ FORCE = np.linspace(0, 31.5, SAMPLES)
 CHANNELS = 100.0 * np.arange(6)[:, None] + np.arange(SAMPLES)
 
 
-def cells(items, shape):
+def cells(items, shape, dtype=float):
     array = np.empty(len(items), object)
     for index, item in enumerate(items):
-        array[index] = np.array(item, float).reshape(1, -1) if len(item) else np.zeros((0, 0))
+        array[index] = np.array(item, dtype).reshape(1, -1) if len(item) else np.zeros((0, 0))
     return array.reshape(shape)
 
 
@@ -33,7 +33,7 @@ def save_v73(name, variables):
 
 
 demuse = {
-    "MUPulses": cells(TRAINS, (1, 3)),
+    "MUPulses": cells(TRAINS, (1, 3), np.int32),
     "fsamp": 2048.0,
     "ref_signal": FORCE[None],
     "SIG": cells([*CHANNELS[:5], []], (2, 3)),
