@@ -17,6 +17,7 @@ from datamodules.motor_units import Filters, HandSimulator, decompose, read_emg,
 from datamodules.motor_units.emg_simulator import simulate_emg
 from datamodules.motor_units.hyser import read_force, read_record
 from datamodules.motor_units.readers import read_file
+from datamodules.motor_units.separation import Extended
 
 HAND = HandSimulator(fingers=1, trials=2, duration_s=10, flexor_units=6, extensor_units=4)
 SMALL = {"extension": 8, "starts": 32}
@@ -34,9 +35,8 @@ def agreement(first_s, second_s):
 
 def grid(trial):
     """The proximal flexor grid: its EMG, and the trains that are in it."""
-    return simulate_emg(HAND, 0, trial, side=4)[0][:, 48:], HAND.task(0, trial).trains_s["flexor"][
-        1::2
-    ]
+    emg, _ = simulate_emg(HAND, 0, trial, side=4)
+    return emg[:, 48:], HAND.task(0, trial).trains_s["flexor"][1::2]
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,19 @@ def hyser(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
+
+
+@pytest.mark.parametrize(("samples", "extension"), [(100, 1), (116, 4), (117, 4), (500, 17)])
+def test_products_by_fft_are_those_of_the_extended_matrix(samples, extension):
+    random = np.random.default_rng(0)
+    emg, vectors = random.normal(size=(samples, 3)), random.normal(size=(3 * extension, 2))
+    matrix = np.zeros((samples, 3 * extension))
+    for time in range(samples - extension + 1):
+        matrix[time] = emg[time : time + extension].ravel()
+    extended = Extended(emg, extension)
+    sources = extended.project(vectors)
+    np.testing.assert_allclose(sources, matrix @ vectors, atol=1e-9)
+    np.testing.assert_allclose(extended.weighted_sum(sources**2), matrix.T @ sources**2, atol=1e-7)
 
 
 def test_units_are_found_and_keep_their_numbers_in_a_later_trial(tmp_path):
@@ -89,7 +102,7 @@ def test_the_command_and_what_it_refuses(tmp_path, somatozoo, refused):
 
 def test_the_real_sample_blind_to_its_stored_units(real_data):
     times_s, units, *_ = read_file(real_data("openhdemg-sample")).trials[0]
-    found = decompose(*read_emg(real_data("openhdemg-sample")), starts=48).trains_s
+    found = decompose(*read_emg(real_data("openhdemg-sample"))).trains_s
     best = [max(agreement(times_s[units == unit], ours) for ours in found) for unit in range(5)]
     assert sorted(best)[1] >= 0.9
     assert max(agreement(a, b) for i, a in enumerate(found) for b in found[:i]) < 0.2

@@ -17,7 +17,7 @@ from _somatozoo.settings import Settings
 from datamodules.arrays import read_arrays
 from datamodules.motor_units import conditioning
 from datamodules.motor_units.recording import EMG, digest_of, flatten
-from datamodules.motor_units.separation import Separator, Source, peaks_of, project
+from datamodules.motor_units.separation import Extended, Separator, Source, peaks_of
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +94,8 @@ class Filters:
                 log.warning(
                     "channels %s have gone bad since the filters were fitted", failed.tolist()
                 )
-            sources = project(clean, np.stack([unit.vector for unit in own.values()], 1))
+            vectors = np.stack([unit.vector for unit in own.values()], 1)
+            sources = Extended(clean, len(vectors) // len(channels)).project(vectors)
             if not 0.2 < (spread := float(np.median(sources.std(0)))) < 5:
                 log.warning(
                     "this EMG is %.2g times as strong as the one that the filters were fitted to; "

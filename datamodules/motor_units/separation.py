@@ -1,16 +1,14 @@
 """Convolutive blind source separation of one electrode grid, after Negro et al. 2016.
 
-The extended signal (each channel with its delayed copies) is never built. In an array
-[time, channel], `extension` consecutive rows already lie end to end in memory, so every
-product with it is a few matrix products on views, and memory stays at the size of the EMG.
+The extended signal (each channel with its delayed copies) is never built, so memory stays near
+the size of the EMG.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import fft, linalg, signal
 
 _WAVEFORM_S = 0.025  # on each side of a spike
 _FIXED_POINT_STEPS = 12
@@ -26,20 +24,38 @@ class Source(NamedTuple):
     vector: np.ndarray  # [extension · channel], to be applied to the filtered EMG
 
 
-def _phases(emg: np.ndarray, extension: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """The extended signal, in parts: some times, and their rows [time, extension · channel]."""
-    for phase in range(extension):
-        rows = (len(emg) - phase) // extension
-        stop = phase + rows * extension
-        yield slice(phase, stop, extension), emg[phase:stop].reshape(rows, -1)
+class Extended:
+    """Products with the matrix whose row t is emg[t : t + extension], flattened.
 
+    Each is a correlation in time, so it is done by FFT on overlapping blocks (overlap-save).
+    """
 
-def project(emg: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The sources [time, source] of `vectors` [extension · channel, source]."""
-    sources = np.zeros((len(emg), vectors.shape[1]), emg.dtype)
-    for times, rows in _phases(emg, len(vectors) // emg.shape[1]):
-        sources[times] = rows @ vectors
-    return sources
+    def __init__(self, emg: np.ndarray, extension: int) -> None:
+        self._samples, self._extension = len(emg), extension
+        self._size = fft.next_fast_len(8 * extension, real=True)
+        self._hop = self._size - extension + 1
+        padded = np.pad(emg, ((0, self._size - 1), (0, 0)))
+        blocks = np.lib.stride_tricks.sliding_window_view(padded, self._size, 0)[:: self._hop]
+        self._spectra = fft.rfft(blocks).transpose(2, 0, 1).copy()  # [frequency, block, channel]
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """The sources [time, source] of `vectors` [extension · channel, source]."""
+        sources = vectors.shape[1]
+        blocks = self._correlate(self._spectra, vectors.reshape(self._extension, -1, sources))
+        projected = blocks[: self._hop].swapaxes(0, 1).reshape(-1, sources)[: self._samples]
+        projected[self._samples - self._extension + 1 :] = 0  # these rows run off the end
+        return projected
+
+    def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
+        """The sums of the rows, [extension · channel, source], under `weights` [time, source]."""
+        sources = weights.shape[1]
+        padded = np.pad(weights, ((0, -len(weights) % self._hop), (0, 0)))
+        blocks = padded.reshape(-1, self._hop, sources).swapaxes(0, 1)
+        lags = self._correlate(self._spectra.swapaxes(1, 2), blocks)
+        return lags[: self._extension].reshape(-1, sources)
+
+    def _correlate(self, spectra: np.ndarray, taps: np.ndarray) -> np.ndarray:
+        return fft.irfft(spectra @ fft.rfft(taps, self._size, 0).conj(), self._size, 0)
 
 
 def whitening(emg: np.ndarray, extension: int) -> np.ndarray:
@@ -101,15 +117,18 @@ class Separator:
 
     def search(self, starts: int, random: np.random.Generator) -> list[Source]:
         """A source for each start; many are the same unit, and many are none."""
-        vectors = self._fast_ica(self._starts(starts, random))
-        sources = self._detect(self.residual, vectors)
+        extended = Extended(self.residual, self.extension)
+        sources = self._detect(extended, self._fast_ica(extended, self._starts(starts, random)))
         for _ in range(_REFINEMENTS):
-            sources = self._refine(self.residual, sources)
+            sources = self._detect(extended, self._refined(self.residual, sources))
         return sources
 
     def settle(self, sources: list[Source]) -> list[Source]:
         """Refine on the whole signal, which is all that a later recording will offer."""
-        return self._refine(self.emg, self._refine(self.emg, sources))
+        extended = Extended(self.emg, self.extension)
+        for _ in range(2):
+            sources = self._detect(extended, self._refined(self.emg, sources))
+        return sources
 
     def peel_off(self, spikes: np.ndarray) -> None:
         shape = waveform(self.residual, spikes, self.reach)
@@ -130,40 +149,38 @@ class Separator:
         active = np.argsort(np.square(whitened).sum(1))[-4 * starts :]
         return whitened[random.choice(active, starts, replace=False)].T
 
-    def _fast_ica(self, vectors: np.ndarray) -> np.ndarray:
+    def _fast_ica(self, extended: Extended, vectors: np.ndarray) -> np.ndarray:
         """The fixed point w ← E[z·g(wᵀz)] − E[g′]·w of the skewness contrast, for all starts."""
         for _ in range(_FIXED_POINT_STEPS):
             vectors = _unit_length(vectors)
-            applied = self.white @ vectors
-            moment, slope = np.zeros_like(applied), np.zeros_like(applied[0])
-            for _, rows in _phases(self.residual, self.extension):
-                source = np.clip(rows @ applied, -_LARGEST_SOURCE_SD, _LARGEST_SOURCE_SD)
-                moment += rows.T @ np.square(source)
-                slope += 2 * source.sum(0)
-            vectors = self.white.T @ moment - slope * vectors
+            sources = extended.project(self.white @ vectors)
+            sources = np.clip(sources, -_LARGEST_SOURCE_SD, _LARGEST_SOURCE_SD)
+            moment = self.white.T @ extended.weighted_sum(np.square(sources))
+            vectors = moment - 2 * sources.sum(0) * vectors
         return vectors
 
-    def _detect(self, emg: np.ndarray, vectors: np.ndarray) -> list[Source]:
+    def _detect(self, extended: Extended, vectors: np.ndarray) -> list[Source]:
+        if not vectors.size:
+            return []
         applied, sources = self.white @ _unit_length(vectors), []
-        for vector, source in zip(applied.T, project(emg, applied).T, strict=True):
+        for vector, source in zip(applied.T, extended.project(applied).T, strict=True):
             peaks, heights = peaks_of(source, self.least_gap)
             threshold, silhouette = two_means(heights)
             if (heights > threshold).sum() >= _LEAST_SPIKES:
                 sources.append(Source(peaks[heights > threshold], silhouette, threshold, vector))
         return sources
 
-    def _refine(self, emg: np.ndarray, sources: list[Source]) -> list[Source]:
+    def _refined(self, emg: np.ndarray, sources: list[Source]) -> np.ndarray:
         """Each vector becomes the mean whitened signal at its spikes, at the clearest delay."""
         vectors = {}
         for source in sources:
             shape = waveform(emg, source.spikes, self.reach)
-            delayed = np.arange(len(shape) - self.extension + 1)[:, None] + np.arange(
-                self.extension
-            )
-            whitened = shape[delayed].reshape(len(delayed), -1) @ self.white
+            delays = np.arange(len(shape) - self.extension + 1)[:, None]
+            rows = shape[delays + np.arange(self.extension)].reshape(len(delays), -1)
+            whitened = rows @ self.white
             best = int(np.square(whitened).sum(1).argmax())
             vectors[(source.spikes + best).tobytes()] = whitened[best]  # once for equal trains
-        return self._detect(emg, np.stack(list(vectors.values()), 1)) if vectors else []
+        return np.array(list(vectors.values())).T
 
 
 def _unit_length(vectors: np.ndarray) -> np.ndarray:
