@@ -119,14 +119,19 @@ def _number(cell: str) -> float | None:
         return None
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], last: list[str]) -> bool:
+    """Mostly numbers, or numbers just where the `last` row has them, beside its labels."""
+    kinds = [[_number(cell) is None for cell in row] for row in (cells, last)]
+    if kinds[0] == kinds[1] and any(cell.strip() and _number(cell) is not None for cell in cells):
+        return True
     numeric = [_number(cell) is not None for cell in cells if cell.strip()]
     return 2 * sum(numeric) > len(numeric) or (len(numeric) == len(cells) == 2 and numeric[1])
 
 
 def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
     """The header if there is one, the index of the first data row, and the table's width."""
-    widths = Counter(len(cells) for _, cells in rows if _is_data(cells))
+    last = rows[-1][1] if rows else []
+    widths = Counter(len(cells) for _, cells in rows if _is_data(cells, last))
     if not widths:
         raise InputError("the file holds no rows of numbers" if rows else "the file is empty")
     width = widths.most_common(1)[0][0]
@@ -134,7 +139,7 @@ def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
         index
         for index, (_, cells) in enumerate(rows)
         # 'Rate;100' above a wider table is a title row.
-        if _is_data(cells) and (len(cells) == width or _number(cells[0]) is not None)
+        if _is_data(cells, last) and (len(cells) == width or _number(cells[0]) is not None)
     )
     if _numbers_the_columns(rows[first][1]) and len(rows) > first + 1:
         return rows[first][1], first + 1, width
@@ -147,6 +152,11 @@ def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
     header = max(candidates, key=distinct_names, default=None)
     if header is None or 2 * distinct_names(header) <= width - 1:
         return None, first, width
+    # A first row with a bad cell is data all the same, and must not be dropped in silence.
+    while (above := rows[first - 1][1]) is not header and len(above) == width:
+        if not any(cell.strip() and _number(cell) is not None for cell in above):
+            break
+        first -= 1
     if (
         len(header) == width - 1
     ):  # R omits the row names' header; some writers end rows with a comma
