@@ -3,9 +3,11 @@
 import functools
 import hashlib
 import json
+import re
 import shutil
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -113,6 +115,17 @@ def test_hyser_force_is_in_pct_mvc_with_flexion_positive(hyser):
     force, true = read_force(hyser / SESSION, 0, 2).values, HAND.task(0, 1).force_pct_mvc
     assert stored[250] < 0 < force[250]
     assert np.sqrt(np.mean((force - true) ** 2)) < 0.5
+
+
+def test_a_real_hyser_header(real_data, tmp_path):
+    header = shutil.copy(real_data("hyser-headers") / "random_force_sample1.hea", tmp_path)
+    lines = [line.split() for line in Path(header).read_text().splitlines()[1:]]
+    gains, baselines = np.array([re.split(r"[()]", line[2])[:2] for line in lines], float).T
+    stored = np.arange(250, dtype="<i2").reshape(50, 5)
+    stored.tofile(tmp_path / "random_force_sample1.dat")
+    recording = read_file(Path(header))
+    assert recording.fingers == ["thumb", "index", "middle", "ring", "little"]
+    np.testing.assert_allclose(recording.trials[0].force, (baselines - stored) / gains, rtol=1e-5)
 
 
 def test_hyser_channels_go_by_name(hyser, tmp_path):

@@ -1,6 +1,7 @@
 """Every reader of motor units and force, and the datamodule's splits."""
 
 import gzip
+import json
 from pathlib import Path
 
 import numpy as np
@@ -103,8 +104,10 @@ def test_a_cut_off_file_is_named(name, tmp_path):
         read_file(tmp_path / name)
 
 
-def test_unpacked_openhdemg_json(tmp_path):
-    (tmp_path / "plain").write_bytes(gzip.decompress((FILES / "openhdemg.json").read_bytes()))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_unpacked_openhdemg_json(encoding, tmp_path):
+    fields = json.loads(gzip.decompress((FILES / "openhdemg.json").read_bytes()))
+    (tmp_path / "plain").write_text(json.dumps(fields, indent=2), encoding)
     assert trains(read_file(tmp_path / "plain")) == SAMPLES
 
 
@@ -153,9 +156,23 @@ def test_every_form_of_own_data_is_the_same_recording(tmp_path):
         assert ForceDataModule.recognises(path)
 
 
+def test_a_list_of_spikes_that_is_mostly_words(tmp_path):
+    rows = [(t, f"MU{u}", "flexor", "thumb") for u, t in zip(UNITS, TIMES_S, strict=True)]
+    recording = read_file(table(tmp_path / "s.csv", "time_s,unit,group,finger", rows))
+    assert trains(recording, 1) == [[0.25, 1.125, 3.5], [0.5, 2.0]]
+    assert (recording.unit_ids, recording.unit_fingers) == (["MU0", "MU2"], ["thumb"] * 2)
+
+
+@pytest.mark.parametrize("cell", ["n/a", ""])
+def test_a_bad_first_spike_is_not_dropped(cell, tmp_path):
+    rows = [(0, cell, "flexor"), (0, 0.5, "flexor"), (1, 0.6, "flexor")]
+    with pytest.raises(InputError, match="line 2, column 2"):
+        read_file(table(tmp_path / "s.csv", "unit,time_s,group", rows))
+
+
 def test_a_table_of_counts(tmp_path):
-    rows = [(i / 10, f, -f, int(i == 3), 2 * (i == 5)) for i, f in enumerate(FORCE)]
-    path = table(tmp_path / "c.csv", "time_s,force_thumb,force_index,mu_0,mu_1", rows)
+    rows = [(i / 10, f, -f, int(i == 3), 2 * (i == 5), "ok") for i, f in enumerate(FORCE)]
+    path = table(tmp_path / "c.csv", "time_s,force_thumb,force_index,mu_0,mu_1,remark", rows)
     recording = read_file(path)
     assert trains(recording, 10) == [[3], [5, 5]]
     assert (recording.unit_ids, recording.fingers) == (["0", "1"], ["thumb", "index"])
@@ -233,7 +250,7 @@ def test_convert_joins_trials_of_the_same_units_only(tmp_path, somatozoo):
 
 
 def test_the_simulator_follows_the_protocol():
-    hand = HandSimulator(fingers=1).simulate()
+    hand = HandSimulator(fingers=1, false_rate_hz=0).simulate()  # false spikes have no direction
     assert hand.split.tolist() == [0, 2, 2]
     times_s, units, force, duration_s = hand.trials[0]
     assert (duration_s, force.shape) == (25, (2500, 1))
@@ -242,3 +259,11 @@ def test_the_simulator_follows_the_protocol():
     flexing = force[(times_s * 100).astype(int), 0] > 0
     is_flexor = np.array(hand.unit_groups)[units] == "flexor"
     assert flexing[is_flexor].mean() > 0.75 > 0.25 > flexing[~is_flexor].mean()
+
+
+def test_the_simulator_misses_and_adds_spikes_at_the_stated_rates():
+    hand = HandSimulator(fingers=1, trials=1, missed_fraction=0.2, false_rate_hz=1)
+    true_s = np.concatenate([t for muscle in hand.task(0, 0).trains_s.values() for t in muscle])
+    found_s = hand.simulate().trials[0].spike_times_s
+    assert np.isin(true_s, found_s).mean() == pytest.approx(0.8, abs=0.03)
+    assert (~np.isin(found_s, true_s)).sum() == pytest.approx(26 * 25, rel=0.15)

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError, parsing
+from _somatozoo.files import decode_text
 from datamodules.arrays import numeric, scalar
 from datamodules.clock import agreed_rate
 from datamodules.motor_units.recording import EMG, Contraction, Recording, flatten, numbered
 
+GZIP_MARK = b"\x1f\x8b"
 _LONGEST_OTB_DELAY = 32  # samples; the extension factor is 8 unless the user changed it
 
 
@@ -132,7 +134,8 @@ def from_muedit(arrays: Mapping[str, Any], is_hdf5: bool) -> Recording:
 def read_openhdemg(path: Path) -> Recording:
     with parsing("openhdemg file"):
         content = path.read_bytes()
-        fields = json.loads(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
+        content = gzip.decompress(content) if content.startswith(GZIP_MARK) else content
+        fields = json.loads(decode_text(content))
         if not isinstance(fields, dict) or "FSAMP" not in fields:
             raise InputError("this JSON was not written by openhdemg: it has no FSAMP")
 

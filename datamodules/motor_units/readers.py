@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import h5py
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning
+from _somatozoo.files import decode_text
 from datamodules.arrays import read_arrays, read_npy
 from datamodules.clock import agreed_rate
 from datamodules.formats import format_of
@@ -127,7 +129,8 @@ def _at_rate(recording: Recording, rate_hz: float | None) -> Recording:
 
 def _is_json(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(2) in (b"\x1f\x8b", b'{"')
+        start = file.read(64)
+    return start.startswith(labs.GZIP_MARK) or bool(re.match(r'\s*{\s*"', decode_text(start)))
 
 
 def _is_demuse(arrays: Mapping[str, Any]) -> bool:

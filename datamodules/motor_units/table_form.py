@@ -126,6 +126,8 @@ def _sampled(table: Table, only_force: bool) -> dict[str, Any]:
         raise InputError("a sampled table holds one trial; join several with `somatozoo convert`")
     arrays, forces = _clock(table) | _rate_column(table), _force_columns(table)
     skipped = {*bookkeeping_columns(table), *forces, table.find(*_RATE_NAMES)}
+    remarks = {column for _, column in table.text}
+    skipped |= {column for column in remarks if np.isnan(table.values[:, column]).all()}
     others = [column for column in range(table.values.shape[1]) if column not in skipped]
     if only_force and not forces:
         forces, others = others, []
