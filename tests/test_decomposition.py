@@ -188,4 +188,5 @@ def test_download_takes_one_session_and_checks_it(hyser, tmp_path, monkeypatch, 
     assert "ODC-By" in outcome.err
     assert sorted(f.relative_to(tmp_path / "hyser") for f in tmp_path.glob("hyser/*/*/*")) == files
     somatozoo("download", "hyser")  # all is there, so no server is needed
+    assert "hyser" in refused("download", "hysr")
     assert "subjects 1 to 20" in refused("download", "hyser", "--subject", 21)

@@ -242,7 +242,7 @@ def test_training_batches_hold_nothing_of_the_test_part(tmp_path):
 def test_convert_joins_trials_of_the_same_units_only(tmp_path, somatozoo):
     first, store = npz(tmp_path).rename(tmp_path / "first.npz"), tmp_path / "all.h5"
     second = npz(tmp_path, spike_units=[0] * 5, force_pct_mvc=np.arange(50.0))
-    ForceDataModule.convert([str(first), str(second)], store, None)
+    somatozoo("convert", first, second, "--out", store)
     data = ForceDataModule(store)
     assert [len(data[trial]["force_pct_mvc"]) for trial in range(len(data))] == [40, 50]
     with pytest.raises(InputError, match="different motor units"):
