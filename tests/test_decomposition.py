@@ -21,7 +21,8 @@ from datamodules.motor_units.hyser import read_force, read_record
 from datamodules.motor_units.readers import read_file
 from datamodules.motor_units.separation import Extended
 
-HAND = HandSimulator(fingers=1, trials=2, duration_s=10, flexor_units=6, extensor_units=4)
+# The paper's 25 s: in a short trial the last units fire under the 10 times that a unit needs.
+HAND = HandSimulator(fingers=1, trials=2, flexor_units=6, extensor_units=4)
 SMALL = {"extension": 8, "starts": 32}
 SESSION = "1dof_dataset/subject01_session1"
 
@@ -113,7 +114,7 @@ def test_the_real_sample_blind_to_its_stored_units(real_data):
 def test_hyser_force_is_in_pct_mvc_with_flexion_positive(hyser):
     stored = read_record(hyser / SESSION / "1dof_force_finger1_sample2.hea").values[:, 0]
     force, true = read_force(hyser / SESSION, 0, 2).values, HAND.task(0, 1).force_pct_mvc
-    assert stored[250] < 0 < force[250]
+    assert stored[625] < 0 < force[625]
     assert np.sqrt(np.mean((force - true) ** 2)) < 0.5
 
 

@@ -127,7 +127,8 @@ class Filters:
                 UnitFilter(*(values[f"unit_{number}_{key}"] for key in UnitFilter._fields))
                 for number in range(values["units"])
             ]
-            return cls(**{key: values[key] for key in cls.__dataclass_fields__} | {"units": units})
+            values["units"] = units
+            return cls(**{key: values[key] for key in cls.__dataclass_fields__})
 
 
 class Decomposition(NamedTuple):
@@ -215,7 +216,8 @@ def _checked(emg: ArrayLike, rate_hz: float) -> np.ndarray:
 
 
 def _search(separator: Separator, rate_hz: float, options: DecompositionSettings) -> list[Source]:
-    random, accepted, barren = np.random.default_rng(options.seed), [], 0
+    random, barren = np.random.default_rng(options.seed), 0
+    accepted: list[Source] = []
     for done in range(0, options.starts, _STARTS_PER_ROUND):
         sources = separator.search(min(_STARTS_PER_ROUND, options.starts - done), random)
         plausible = [each for each in sources if _is_a_unit(each, rate_hz, options)]

@@ -148,6 +148,6 @@ def read_openhdemg(path: Path) -> Recording:
 
         rate_hz, samples = _rate_hz("FSAMP", value("FSAMP")), table("RAW_SIGNAL")
         emg = EMG(samples.astype(np.float32), rate_hz) if samples.size else None
-        force = table("REF_SIGNAL")
-        force = force[:, :1] if np.isfinite(force).any() else None
+        reference = table("REF_SIGNAL")
+        force = reference[:, :1] if np.isfinite(reference).any() else None
         return _recording(value("MUPULSES", []), 0, rate_hz, force, emg)
