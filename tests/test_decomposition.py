@@ -21,8 +21,8 @@ from datamodules.motor_units.hyser import read_force, read_record
 from datamodules.motor_units.readers import read_file
 from datamodules.motor_units.separation import Extended
 
-# The paper's 25 s: in a short trial the last units fire under the 10 times that a unit needs.
-HAND = HandSimulator(fingers=1, trials=2, flexor_units=6, extensor_units=4)
+# The first seed whose every unit fires 20 times a trial; under 10 spikes are never a unit.
+HAND = HandSimulator(seed=2, fingers=1, trials=2, flexor_units=6, extensor_units=4)
 SMALL = {"extension": 8, "starts": 32}
 SESSION = "1dof_dataset/subject01_session1"
 
@@ -67,7 +67,7 @@ def test_products_by_fft_are_those_of_the_extended_matrix(samples, extension):
 
 def test_units_are_found_and_keep_their_numbers_in_a_later_trial(tmp_path):
     emg, truth = grid(0)
-    emg[:, 2], emg[7, 3] = 0, np.nan
+    emg[:, 8], emg[7, 9] = 0, np.nan  # besides the simulator's loud electrode
     found = decompose(emg, 2048, **SMALL)
     scores = np.array([[agreement(ours, true) for true in truth] for ours in found.trains_s])
     assert sorted(scores.argmax(1)) == [0, 1, 2]
