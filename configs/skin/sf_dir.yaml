@@ -13,6 +13,7 @@ model:
       - {source: afferents, target: output, sign: free, initial_pa: [-5, 5],
          max_weight_pa: 100}
   map: {neurons: 1024, sigma_spacings: 1.6}
+  decoder: {peak_threshold_hz: 4}  # halves the ghost contacts that the paper's 3 Hz lets through
   learning:
     rule: count  # or bptt
     peak_rate_hz: 30
