@@ -206,3 +206,11 @@ def test_ortone_presses(real_data):
     # The strongest response is that of the sensor under the press.
     trial, _, sensor = np.unravel_index(presses.signals.argmax(), presses.signals.shape)
     assert np.linalg.norm(presses.positions_mm[trial, 0] - forearm.SENSORS_MM[sensor]) < 3
+
+
+def test_a_column_of_remarks_is_no_channel(tmp_path, caplog):
+    rows = "".join(f"{row},{'checked' * (row % 2)},{-row},{2 * row}\n" for row in range(6))
+    (tmp_path / "notes.csv").write_text("a,Notes,b,c\n" + rows)
+    signals = read_presses(tmp_path / "notes.csv", rate_hz=100).trial(0)
+    np.testing.assert_array_equal(signals, np.arange(6)[:, None] * [1, -1, 2])
+    assert "column 2 ('notes')" in caplog.text

@@ -1,5 +1,6 @@
 """Skin data as one table: a recording, snapshots with positions, or trials row by row."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from _somatozoo.errors import InputError
 from datamodules.clock import bookkeeping_columns, rate_from_times
 from datamodules.skin.presses import pad
 from datamodules.tables import Table
+
+log = logging.getLogger(__name__)
 
 # Any column that is none of these, nor a time or an index, is a channel.
 _NAMES = {
@@ -31,6 +34,7 @@ def arrays_from_table(table: Table, channels: int | None) -> dict[str, Any]:
             "remove it, after unrolling the skin if it is curved"
         )
     other = {*columns.values(), *bookkeeping_columns(table, channels)}
+    other |= _remarks(table, other)
     signals = table.numbers([c for c in range(table.values.shape[1]) if c not in other])
     trials = _rows_of_each_trial(table, columns)
     samples = max(map(len, trials))
@@ -60,6 +64,15 @@ def arrays_from_table(table: Table, channels: int | None) -> dict[str, Any]:
     if "split" in columns:
         arrays["split"] = once_a_trial("split", np.array(table.labels(columns["split"])))
     return arrays
+
+
+def _remarks(table: Table, known: set[int]) -> set[int]:
+    """Named columns of text with no number in them. They are no channels, and the log says so."""
+    names, numberless = table.names or [], np.isnan(table.values).all(0)
+    found = {column for _, column in table.text if names and numberless[column]} - known
+    for column in sorted(found):
+        log.warning("column %d ('%s') holds no number, and is left out", column + 1, names[column])
+    return found
 
 
 def _rows_of_each_trial(table: Table, columns: dict[str, int]) -> list[np.ndarray]:

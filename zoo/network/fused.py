@@ -172,7 +172,7 @@ def _plan(layout: Layout, run: Run, weights: Tensor, offsets: Tensor, differenti
         run.state.variables.requires_grad or run.state.recent_spikes.requires_grad
     )
     constants: list[float] = []
-    projections: list[tuple[int, int, int]] = []
+    projections: list[tuple[int, int, int, bool]] = []
     populations = []
     tape_width = weights_at = 0
     for name, population in layout.populations.items():
