@@ -1,0 +1,151 @@
+"""From a file or folder to `Slides`, with the format recognised from the content."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import numpy as np
+
+from _somatozoo.errors import InputError, concerning
+from _somatozoo.files import decode_text
+from datamodules.arrays import read_arrays, read_npy
+from datamodules.formats import format_of
+from datamodules.splits import read_split
+from datamodules.tables import normalise_name, read_table
+from datamodules.texture.slides import ARRAY_NAMES, LABEL_NAMES, Slides, from_arrays, join
+from datamodules.texture.table_form import LABEL_COLUMNS, is_fabricslide, slides_from_table
+
+_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".npy", ".npz", ".h5", ".hdf5", ".mat", ".pkl")
+_NOT_DATA = re.compile(r"[.~]|__|(readme|licen[cs]e|notes)\b", re.IGNORECASE)
+_SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "test", "testing"}
+_FABRICSLIDE_FILE = re.compile(r"(?P<label>.+)_F\d+_V(?P<speed>-?\d+)mmps_\d+")
+
+
+def read_slides(
+    path: Path, rate_hz: float | None = None, channels: int | None = None, surfaces: str = "fabric"
+) -> Slides:
+    """`surfaces` chooses between the two parts of FabricSlide."""
+    with concerning(path):
+        if not path.is_dir():
+            return _read_file(path, rate_hz, channels)
+        path = _fabricslide_part(path, surfaces) or path
+        files, folders = _contents(path)
+        if any(normalise_name(file.stem) == "signals" for file in files):
+            arrays = read_arrays(path, ARRAY_NAMES) | {"labels": _labels_beside(files)}
+            return from_arrays(arrays, rate_hz)
+        return _read_tree(path, files, folders, rate_hz, channels)
+
+
+def holds_slides(path: Path) -> bool:
+    """Whether this is labelled texture data, or a FabricSlide recording."""
+    kind = format_of(path)
+    if kind == "folder":
+        files, folders = _contents(path)
+        stems = {normalise_name(file.stem) for file in files}
+        if "signals" in stems:
+            return not stems.isdisjoint(LABEL_NAMES)
+        inside = [file for folder in folders for file in folder.rglob("*")]
+        # Several of the skin's eFlesh sessions are folders of tables too.
+        has_classes = len(folders) > 1 and not any(file.name == "states.csv" for file in inside)
+        return has_classes or any(map(holds_slides, files[:1] or folders[:1]))
+    if kind in ("text", "xlsx"):
+        table = read_table(path)
+        return is_fabricslide(table) or table.find(*LABEL_COLUMNS) is not None
+    if kind == "npy":
+        return False
+    arrays = read_arrays(path, (), lazy=["signals"])
+    if "family" in arrays:
+        return str(arrays["family"]) == "texture"
+    return "positions_mm" not in arrays and not arrays.keys().isdisjoint(LABEL_NAMES)
+
+
+def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Its data files, and its folders that hold any, with slide_2 before slide_10."""
+
+    def counting(path: Path) -> list[str]:
+        return [
+            part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)
+        ]
+
+    entries = sorted(
+        (each for each in folder.iterdir() if not _NOT_DATA.match(each.name)), key=counting
+    )
+    files = [each for each in entries if each.is_file() and each.suffix.lower() in _DATA_SUFFIXES]
+    return files, [each for each in entries if each.is_dir() and any(_contents(each))]
+
+
+def _fabricslide_part(folder: Path, surfaces: str) -> Path | None:
+    for part in (folder / "data" / surfaces, folder / surfaces):
+        if any(_FABRICSLIDE_FILE.fullmatch(file.stem) for file in part.glob("*.csv")):
+            return part
+    return None
+
+
+def _read_file(file: Path, rate_hz: float | None, channels: int | None) -> Slides:
+    kind = format_of(file)
+    if kind == "npy":
+        return from_arrays({"signals": read_npy(file)}, rate_hz)
+    if kind not in ("text", "xlsx"):
+        return from_arrays(read_arrays(file, (), lazy=["signals"]), rate_hz)
+    slides = slides_from_table(read_table(file), rate_hz, channels)
+    named = _FABRICSLIDE_FILE.fullmatch(file.stem)
+    if not named or len(slides) > 1:
+        return slides
+    facts = {"speed_mm_s": np.array([float(named["speed"])])}
+    return dataclasses.replace(slides, labels=slides.labels or [named["label"]], facts=facts)
+
+
+def _read_tree(
+    root: Path, files: list[Path], folders: list[Path], rate_hz: float | None, channels: int | None
+) -> Slides:
+    """[split/]class/file, or files alone. Files beside class folders are not trials."""
+    while len(folders) == 1 and not files and _contents(folders[0])[1]:
+        files, folders = _contents(folders[0])  # as an archive unpacks
+    places: list[tuple[Path, str | None, str | None]] = []  # file, label, split
+    if folders and {folder.name.lower() for folder in folders} <= _SPLIT_FOLDERS:
+        for folder in folders:
+            places += [(*each, folder.name) for each in _by_class(*_contents(folder))]
+    else:
+        places = [(*each, None) for each in _by_class(files, folders)]
+    if not places:
+        raise InputError("this folder holds no texture data")
+
+    parts, names = [], [str(file.relative_to(root)) for file, _, _ in places]
+    for (file, label, split), name in zip(places, names, strict=True):
+        with concerning(name):
+            part = _read_file(file, rate_hz, channels)
+            if len(places) > 1:
+                part.digest()  # so that a NaN is reported with its file
+        if label is not None:
+            part = dataclasses.replace(part, labels=part.labels or [label] * len(part))
+        if split is not None:
+            part = dataclasses.replace(part, split=read_split([split] * len(part), len(part)))
+        parts.append(part)
+    if len(parts) == 1:
+        return parts[0]
+    shared = set.intersection(*(set(part.facts) for part in parts))
+    facts = {name: np.concatenate([part.facts[name] for part in parts]) for name in shared}
+    return dataclasses.replace(join(parts, names), facts=facts)
+
+
+def _by_class(files: list[Path], folders: list[Path]) -> list[tuple[Path, str | None]]:
+    def below(folder: Path) -> list[Path]:
+        own, deeper = _contents(folder)
+        return own + [file for each in deeper for file in below(each)]
+
+    if not folders:
+        return [(file, None) for file in files]
+    return [(file, folder.name) for folder in folders for file in below(folder)]
+
+
+def _labels_beside(files: list[Path]) -> np.ndarray | list[str] | None:
+    """From labels.npy, or a text file with one label a line."""
+    file = next((each for each in files if normalise_name(each.stem) in LABEL_NAMES), None)
+    if file is None:
+        return None
+    with concerning(file.name):
+        if format_of(file) == "npy":
+            return read_npy(file)
+        lines = [line.strip().strip('"') for line in decode_text(file.read_bytes()).splitlines()]
+    labels = list(filter(None, lines))
+    return labels[1:] if labels and normalise_name(labels[0]) in LABEL_COLUMNS else labels
