@@ -1,0 +1,44 @@
+"""The `model` section of a texture config."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
+
+from _somatozoo.settings import Settings
+from zoo.encoders.adapting import AdaptingEncoding
+from zoo.models.base import ModelSettings
+from zoo.readouts.classes import ClassReading
+
+INPUT = "afferents"
+
+Share = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Learning(Settings):
+    """Each update sees a random window of each trial, disturbed afresh."""
+
+    window_samples: PositiveInt = 128
+    gain_spread: NonNegativeFloat = 0.1  # log-normal, for each channel
+    input_noise: NonNegativeFloat = 0.1  # in standard deviations of the signal
+    channel_dropout: Share = 0.05
+    label_smoothing: Share = 0.05
+
+
+class TextureSettings(ModelSettings):
+    encoder: AdaptingEncoding = AdaptingEncoding()
+    learning: Learning = Learning()
+    # All of the network's times are stretched alike, until a sample lasts this many steps.
+    steps_per_sample: Annotated[int, Field(ge=1, le=1000)] = 1
+    readout: ClassReading = ClassReading()
+
+    @model_validator(mode="after")
+    def _afferents_reach_the_readout(self) -> Self:
+        populations = self.network.populations
+        if INPUT not in populations or populations[INPUT].is_source:
+            raise ValueError(f"network.populations needs neurons named '{INPUT}'")
+        reached = {INPUT}
+        for _ in populations:
+            reached |= {each.target for each in self.network.projections if each.source in reached}
+        for name in set(self.readout.populations) - reached:
+            raise ValueError(f"the readout takes '{name}', to which no path leads from '{INPUT}'")
+        return self
