@@ -2,8 +2,13 @@
 
 from zoo.models.base import ZooModel
 from zoo.models.skin import SkinLocaliser
+from zoo.models.texture import TextureAfferent, TextureClassifier
 
 # A checkpoint names a family from this list, never a class to import.
-FAMILIES: dict[str, type[ZooModel]] = {"skin": SkinLocaliser}
+FAMILIES: dict[str, type[ZooModel]] = {
+    "skin": SkinLocaliser,
+    "texture": TextureClassifier,
+    "texture/afferent": TextureAfferent,
+}
 
-__all__ = ["FAMILIES", "SkinLocaliser", "ZooModel"]
+__all__ = ["FAMILIES", "SkinLocaliser", "TextureAfferent", "TextureClassifier", "ZooModel"]

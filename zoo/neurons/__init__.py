@@ -6,9 +6,12 @@ from pydantic import Field
 
 from _somatozoo.settings import default_tag
 from zoo.neurons.base import Neuron
+from zoo.neurons.izhikevich import Izhikevich, IzhikevichState
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 
-AnyNeuron = Annotated[LIF | SpikeSource, Field(discriminator="model"), default_tag("model", "lif")]
+AnyNeuron = Annotated[
+    LIF | Izhikevich | SpikeSource, Field(discriminator="model"), default_tag("model", "lif")
+]
 
-__all__ = ["LIF", "AnyNeuron", "LIFState", "Neuron", "SpikeSource"]
+__all__ = ["LIF", "AnyNeuron", "Izhikevich", "IzhikevichState", "LIFState", "Neuron", "SpikeSource"]
