@@ -95,6 +95,11 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
     def convert(cls, names: Sequence[str], out: Path, rate_hz: float | None) -> str:
         """Join these sources in one HDF5 store, and describe the result in a line."""
 
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """Whether this file or folder holds this family's data. It never raises InputError."""
+        return False
+
     def context(self) -> dict[str, Any]:
         """What a report needs of the data besides its trials."""
         return {}

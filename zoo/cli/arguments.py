@@ -92,6 +92,9 @@ def _parser() -> ArgumentParser:
     command.add_argument("files", nargs="+", metavar="FILE", help=_DATA)
     command.add_argument("--out", required=True, type=Path, metavar="DATA.h5")
     command.add_argument("--rate-hz", type=float, metavar="R", help="for files that state none")
+    command.add_argument(
+        "--family", help="whose data this is (default: by the first file's content)"
+    )
     command.add_argument("--overwrite", action="store_true", help="replace DATA.h5 if it exists")
 
     command = add("download", "fetch a public data set into SOMATOZOO_DATA")
