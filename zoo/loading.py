@@ -5,7 +5,7 @@ from pathlib import Path
 
 from _somatozoo.errors import InputError
 from zoo.checkpoint import load_model
-from zoo.models import ZooModel
+from zoo.models import TextureAfferent, ZooModel
 from zoo.published import NETWORKS, build_published
 from zoo.registry import CHECKPOINTS, find_model
 
@@ -23,6 +23,8 @@ def load(name: str | Path) -> ZooModel:
     if path.exists():
         return load_model(path)
     record = find_model(str(name))
+    if record.name == TextureAfferent.zoo_name:
+        return TextureAfferent().eval()
     if record.name in NETWORKS:
         # A warning, so that it shows without any logging set up.
         log.warning("%s is by %s. Licence: %s.", record.name, record.credit, record.licence)

@@ -5,10 +5,6 @@ from zoo.models.skin import SkinLocaliser
 from zoo.models.texture import TextureAfferent, TextureClassifier
 
 # A checkpoint names a family from this list, never a class to import.
-FAMILIES: dict[str, type[ZooModel]] = {
-    "skin": SkinLocaliser,
-    "texture": TextureClassifier,
-    "texture/afferent": TextureAfferent,
-}
+FAMILIES: dict[str, type[ZooModel]] = {"skin": SkinLocaliser, "texture": TextureClassifier}
 
 __all__ = ["FAMILIES", "SkinLocaliser", "TextureAfferent", "TextureClassifier", "ZooModel"]

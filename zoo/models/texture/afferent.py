@@ -105,9 +105,10 @@ class TextureAfferent(ZooModel):
 
     I = K · max(S+ − S−, 0)
 
-    It has nothing to train and no noise of its own.
+    It has no noise of its own and nothing to train, and so no checkpoint.
     """
 
+    zoo_name = "texture/afferent.oddo2016"
     family = "texture"
     task = "texture as spikes"
     settings_type = AfferentSettings
@@ -124,14 +125,14 @@ class TextureAfferent(ZooModel):
     ) -> None:
         super().__init__(settings or {}, sizes or {}, seed)
         self.network = Network(self.settings.network.with_sizes({INPUT: 1}), seed)
+        self.provenance = {  # what `evaluate` runs by default: the paper's protocol
+            "config": {"data": {"simulator": {"protocol": "pairs"}}},
+            "data": {"name": "gratings_sim", "simulated": True, "fingerprint": ""},
+        }
 
     @classmethod
     def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
         raise InputError("the afferent has nothing to train; train texture/classifier")
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        checkpoint["somatozoo"]["family"] = "texture/afferent"  # "texture" is the classifier
 
     @property
     def channels(self) -> int:
