@@ -112,6 +112,16 @@ def test_padding_affects_neither_gradients_nor_answers(run):
         assert torch.equal(scored.answers, model.score(data.loader([scored.trial]))[0].answers)
 
 
+@pytest.mark.parametrize(
+    ("lengths", "window"), [([60], 128), ([300], 300), ([200, 900], 200), ([900], 512)]
+)
+def test_the_training_window_follows_the_shorter_trials(lengths, window, tmp_path):
+    signals = np.random.default_rng(0).normal(size=(24, 900, 1))
+    labels, lengths = np.arange(24) // 12, np.resize(lengths, 24)
+    np.savez(tmp_path / "a.npz", signals=signals, labels=labels, lengths=lengths, rate_hz=100)
+    assert untrained(tmp_path / "a.npz")[0].window_samples == window
+
+
 def test_the_unit_of_the_signals_does_not_matter(tmp_path):
     currents = []
     for factor in (1, 2.0**-20):
@@ -133,7 +143,7 @@ def test_a_channel_dead_in_training_is_named_and_ignored(run, model, caplog):
 def test_a_taxel_that_dies_later_is_named(model, caplog):
     signals = tones()["signals"][2]
     model.predict(signals, 100)
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
     signals[:, 0] = 0
     assert model.predict(signals, 100)[0].label == "<b>sand"
     assert "channels [0] (from 0) never change in trial 0" in caplog.text

@@ -1,9 +1,10 @@
 family: texture
-description: Slowly and rapidly adapting afferents with learned receptive fields drive a layer of LIF neurons, whose spikes vote for a class at any time.
+description: Slowly and rapidly adapting afferents with learned receptive fields drive a layer of LIF neurons, and the spikes of both vote for a class at any time.
 seed: 0
 updates: 1500
 
 model:
+  encoder: {slow_afferents: 48, rapid_afferents: 208, lags: [1, 2, 4, 8, 16]}
   # The times below are relative to dt_ms. All are stretched alike to suit the data's rate.
   steps_per_sample: 1
   network:
@@ -18,6 +19,7 @@ model:
         bias_pa: 40
     projections:
       - {source: afferents, target: output, delay_ms: 0, initial_pa: [-12, 12]}
+  readout: {populations: [afferents, output]}
   optimisation: {learning_rate: 0.3, offset_learning_rate: 0.3, encoder_learning_rate: 2}
 
 data:

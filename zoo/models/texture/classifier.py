@@ -46,7 +46,7 @@ class Scored(NamedTuple):
 
 
 class TextureClassifier(ZooModel):
-    """Signals -> adapting `afferents` -> any graph -> `output` neurons, whose spikes vote."""
+    """Signals -> adapting `afferents` -> any graph, whose spikes vote for a class."""
 
     family = "texture"
     task = "texture classification"
@@ -64,7 +64,8 @@ class TextureClassifier(ZooModel):
         self.classes: list[str] = list(sizes["classes"])
         self.rate_hz: float = sizes["rate_hz"]
         self.remove_offset: bool = sizes["remove_offset"]
-        self._usual_samples = min(sizes["median_samples"], own.learning.window_samples)
+        self.window_samples = own.learning.window_samples(sizes["trial_samples"])
+        self._usual_samples = min(sizes["trial_samples"], self.window_samples)
         self.encoder = AdaptingEncoder(own.encoder, sizes["channels"], seed)
         step_ms = 1000 / self.rate_hz / own.steps_per_sample
         graph = stretched(own.network, step_ms / own.network.dt_ms)
@@ -87,7 +88,8 @@ class TextureClassifier(ZooModel):
             "classes": sorted(set(labels), key=_counting_order),
             "rate_hz": float(batch["rate_hz"][0]),
             "remove_offset": bool(batch["offset_removed"][0]),
-            "median_samples": int(torch.cat(lengths).median()),
+            # Three quarters of the trials are at least this long.
+            "trial_samples": int(torch.cat(lengths).double().quantile(0.25)),
         }
         model = cls(settings, sizes, seed)
         model.encoder.fit(signals for batch in batches for signals in unpadded(batch))
@@ -185,7 +187,7 @@ class TextureClassifier(ZooModel):
         windows, real = random_windows(
             batch["signals"],
             batch["length"],
-            learning.window_samples,
+            self.window_samples,
             self.encoder.memory,
             generator,
         )

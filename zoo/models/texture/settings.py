@@ -15,13 +15,21 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Learning(Settings):
-    """Each update sees a random window of each trial, disturbed afresh."""
+    """Each update sees a random window of each trial, disturbed afresh.
 
-    window_samples: PositiveInt = 128
+    The window is as long as the shorter trials, within these two limits. So trials of one length
+    are learned whole, as they will be judged, and a few long ones do not set the cost.
+    """
+
+    min_window_samples: PositiveInt = 128
+    max_window_samples: PositiveInt = 512
     gain_spread: NonNegativeFloat = 0.1  # log-normal, for each channel
     input_noise: NonNegativeFloat = 0.1  # in standard deviations of the signal
     channel_dropout: Share = 0.05
     label_smoothing: Share = 0.05
+
+    def window_samples(self, trial_samples: int) -> int:
+        return min(max(trial_samples, self.min_window_samples), self.max_window_samples)
 
 
 class TextureSettings(ModelSettings):
