@@ -216,6 +216,13 @@ def test_the_shipped_gratings_model_names_new_slides():
     assert [answer.label for answer in answers] == data.labels.tolist()
 
 
+def test_confidence_starts_near_chance_and_grows():
+    stream = zoo.load("texture/classifier.gratings_sim").stream(380)
+    signals = TextureDataModule(simulator={"seed": 77, "repeats": 1})[2]["signals"]
+    assert stream.push(signals[:2]).confidence < 0.25  # of five classes
+    assert stream.push(signals[2:]).confidence > 0.7
+
+
 def test_the_shipped_fabric_model_names_real_slides_at_an_unseen_speed(
     real_data, tmp_path, somatozoo
 ):

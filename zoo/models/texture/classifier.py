@@ -103,6 +103,14 @@ class TextureClassifier(ZooModel):
     def channels(self) -> int:
         return self.encoder.channels
 
+    def logits(self, counts: Tensor, steps: Tensor) -> Tensor:
+        """The readout's, faded in up to the earliest moment that is trained.
+
+        Before it, silence says only that little time has passed, but would be read as sure evidence.
+        """
+        earliest = self.settings.steps_per_sample * self._usual_samples / _TRAINED_MOMENTS
+        return self.readout(counts, steps) * (steps / earliest).clamp(max=1)
+
     def predict(
         self,
         signals: ArrayLike | Tensor,

@@ -59,7 +59,8 @@ class TextureStream:
         self.trace(chunk)
         if self._state is None:
             return None
-        confidence, best = self._model.readout(self._counts, self._state.step).softmax(0).max(0)
+        steps = self._counts.new_tensor(self._state.step)
+        confidence, best = self._model.logits(self._counts, steps).softmax(0).max(0)
         return Texture(self._trial, self._model.classes[int(best)], float(confidence))
 
     @torch.no_grad()
@@ -121,4 +122,4 @@ class TextureStream:
         so_far = self._counts + own.cumsum(0)
         self._counts = so_far[-1].clone()
         steps = before + each * torch.arange(1, len(samples) + 1, dtype=torch.float64)
-        return model.readout(so_far, steps[:, None])
+        return model.logits(so_far, steps[:, None])
