@@ -1,10 +1,22 @@
 """A LightningModule for each family."""
 
 from zoo.models.base import ZooModel
+from zoo.models.force import ForceDecoder
 from zoo.models.skin import SkinLocaliser
 from zoo.models.texture import TextureAfferent, TextureClassifier
 
 # A checkpoint names a family from this list, never a class to import.
-FAMILIES: dict[str, type[ZooModel]] = {"skin": SkinLocaliser, "texture": TextureClassifier}
+FAMILIES: dict[str, type[ZooModel]] = {
+    "skin": SkinLocaliser,
+    "force": ForceDecoder,
+    "texture": TextureClassifier,
+}
 
-__all__ = ["FAMILIES", "SkinLocaliser", "TextureAfferent", "TextureClassifier", "ZooModel"]
+__all__ = [
+    "FAMILIES",
+    "ForceDecoder",
+    "SkinLocaliser",
+    "TextureAfferent",
+    "TextureClassifier",
+    "ZooModel",
+]

@@ -5,13 +5,26 @@ from typing import Annotated
 from pydantic import Field
 
 from _somatozoo.settings import default_tag
+from zoo.neurons.adexp import AdExp, AdExpState
 from zoo.neurons.base import Neuron
 from zoo.neurons.izhikevich import Izhikevich, IzhikevichState
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 
 AnyNeuron = Annotated[
-    LIF | Izhikevich | SpikeSource, Field(discriminator="model"), default_tag("model", "lif")
+    LIF | AdExp | Izhikevich | SpikeSource,
+    Field(discriminator="model"),
+    default_tag("model", "lif"),
 ]
 
-__all__ = ["LIF", "AnyNeuron", "Izhikevich", "IzhikevichState", "LIFState", "Neuron", "SpikeSource"]
+__all__ = [
+    "LIF",
+    "AdExp",
+    "AdExpState",
+    "AnyNeuron",
+    "Izhikevich",
+    "IzhikevichState",
+    "LIFState",
+    "Neuron",
+    "SpikeSource",
+]
