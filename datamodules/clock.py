@@ -41,7 +41,10 @@ def rate_from_times(table: Table, trials: Sequence[np.ndarray]) -> float | None:
         return None
     times_s = table.numbers([column])[:, 0] * _TIMES_WITH_UNIT[table.names[column]]
     steps_s = np.concatenate([np.diff(times_s[rows]) for rows in trials])
-    usual_s = max(float(np.median(steps_s)), float(steps_s.mean()))
+    if not steps_s.any():
+        raise InputError("the time never advances; remove that column and give the rate instead")
+    # A coarse clock gives several samples the same time, so only its ticks count.
+    usual_s = max(float(np.median(steps_s[steps_s != 0])), float(steps_s.mean()))
     broken = (steps_s < 0) | (steps_s > _LONGEST_GAP_SAMPLES * usual_s) | (usual_s <= 0)
     if broken.any():
         line = table.lines[np.concatenate([rows[1:] for rows in trials])[broken.argmax()]]

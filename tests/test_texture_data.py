@@ -124,6 +124,39 @@ def test_convert_leaves_skin_data_to_the_skin_unless_told(tmp_path, somatozoo, r
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [("ortone2026", "skin"), ("eflesh", "skin"), ("openhdemg-sample", "force")],
+)
+def test_convert_tells_whose_a_data_set_is(name, family, real_data, tmp_path, somatozoo):
+    real_data(name)
+    somatozoo("convert", name, "--out", tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file.attrs["family"] == family
+
+
+def test_a_mistyped_label_does_not_split_a_trial(tmp_path):
+    table = as_one_table(tmp_path)
+    table.write_text(table.read_text().replace("0,silk,0.04", "0,Silk,0.04"))
+    with pytest.raises(InputError, match="line 4: this row alone of trial 0 is labelled 'Silk'"):
+        TextureDataModule(table)
+
+
+def test_fabricslides_taxels_are_taken_by_name(tmp_path):
+    header = ["timestamp", "proximity1", "proximity2", *(f"channel{n}" for n in range(1, 17))]
+    rows = [[28 * t, 0, 0, *range(t, t + 16)] for t in range(5)]
+    file = write_table(tmp_path / "a.csv", ",".join(header[::-1]), [row[::-1] for row in rows])
+    trial = TextureDataModule.read_recording(str(file), None, 16)["trials"][0]
+    assert trial.tolist() == [row[3:] for row in rows]
+
+
+def test_a_clock_that_seldom_ticks_is_no_gap(tmp_path):
+    rows = [(t // 10, t % 7) for t in range(101)]
+    file = write_table(tmp_path / "a.csv", "time_ms,a", rows)
+    recording = TextureDataModule.read_recording(str(file), None, 1)
+    assert (len(recording["trials"][0]), recording["rate_hz"]) == (101, 10_000)
+
+
 def test_split_folders_mark_the_trials(tmp_path):
     parts = ["train"] * 4 + ["val"] * 2 + ["test"] * 2
     for trial, (part, label) in enumerate(zip(parts, LABELS, strict=True)):
@@ -161,6 +194,7 @@ def test_a_sample_logged_twice_is_dropped_but_a_coarse_clock_loses_none(tmp_path
         (lambda f: write_slide(f, TRIALS[1], step_ms=10), "100 Hz, where 50 Hz is usual"),
         (lambda f: write_slide(f, TRIALS[1], step_ms=-20), "line 3: the time moves"),
         (lambda f: write_slide(f, TRIALS[1] * [1, np.nan, 1]), "line 2, column 3"),
+        (lambda f: write_slide(f, TRIALS[1], step_ms=0), "the time never advances"),
         (lambda f: f.write_text(""), "empty"),
     ],
 )

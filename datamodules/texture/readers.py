@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from datamodules.texture.slides import ARRAY_NAMES, LABEL_NAMES, Slides, from_ar
 from datamodules.texture.table_form import LABEL_COLUMNS, is_fabricslide, slides_from_table
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".npy", ".npz", ".h5", ".hdf5", ".mat", ".pkl")
+_TABLES = ("text", "xlsx")
 _NOT_DATA = re.compile(r"[.~]|__|(readme|licen[cs]e|notes)\b", re.IGNORECASE)
 _SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "test", "testing"}
 _FABRICSLIDE_FILE = re.compile(r"(?P<label>.+)_F\d+_V(?P<speed>-?\d+)mmps_\d+")
@@ -47,8 +49,10 @@ def holds_slides(path: Path) -> bool:
         inside = [file for folder in folders for file in folder.rglob("*")]
         # Several of the skin's eFlesh sessions are folders of tables too.
         has_classes = len(folders) > 1 and not any(file.name == "states.csv" for file in inside)
+        # Beside a file of arrays, folders are more likely its attachments than classes.
+        has_classes &= all(format_of(file) in _TABLES for file in files)
         return has_classes or any(map(holds_slides, files[:1] or folders[:1]))
-    if kind in ("text", "xlsx"):
+    if kind in _TABLES:
         table = read_table(path)
         return is_fabricslide(table) or table.find(*LABEL_COLUMNS) is not None
     if kind == "npy":
@@ -85,7 +89,7 @@ def _read_file(file: Path, rate_hz: float | None, channels: int | None) -> Slide
     kind = format_of(file)
     if kind == "npy":
         return from_arrays({"signals": read_npy(file)}, rate_hz)
-    if kind not in ("text", "xlsx"):
+    if kind not in _TABLES:
         return from_arrays(read_arrays(file, (), lazy=["signals"]), rate_hz)
     slides = slides_from_table(read_table(file), rate_hz, channels)
     named = _FABRICSLIDE_FILE.fullmatch(file.stem)
@@ -135,7 +139,11 @@ def _by_class(files: list[Path], folders: list[Path]) -> list[tuple[Path, str | 
 
     if not folders:
         return [(file, None) for file in files]
-    return [(file, folder.name) for folder in folders for file in below(folder)]
+    return [
+        (file, unicodedata.normalize("NFC", folder.name))
+        for folder in folders
+        for file in below(folder)
+    ]
 
 
 def _labels_beside(files: list[Path]) -> np.ndarray | list[str] | None:

@@ -1,6 +1,7 @@
 """Texture data in memory, whatever file it came from."""
 
 import hashlib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -134,7 +135,7 @@ def _labels(values: Any) -> list[str]:
         if isinstance(value, float | np.floating):
             single = np.float32(value)  # 0.1 stored in single precision is still 0.1
             value = f"{float(str(single)) if single == value else value:.15g}"
-        labels.append(str(value).strip())
+        labels.append(unicodedata.normalize("NFC", str(value).strip()))
         if labels[-1] in ("", "nan", "None", "[]"):
             raise InputError(f"'labels' is empty or NaN for trial {trial} (counted from 0)")
     return labels

@@ -19,9 +19,8 @@ _NAMES = {
     "split": ("split",),
     "rate_hz": ("rate_hz",),
 }
-_FABRICSLIDE_HEADER = ["timestamp", "proximity1", "proximity2"] + [
-    f"channel{taxel}" for taxel in range(1, 17)
-]
+_FABRICSLIDE_TAXELS = [f"channel{taxel}" for taxel in range(1, 17)]
+_FABRICSLIDE_HEADER = ["timestamp", "proximity1", "proximity2", *_FABRICSLIDE_TAXELS]
 
 
 def is_fabricslide(table: Table) -> bool:
@@ -30,16 +29,18 @@ def is_fabricslide(table: Table) -> bool:
 
 def slides_from_table(table: Table, rate_hz: float | None, channels: int | None) -> Slides:
     """`channels`, if known, helps to spot an unnamed time or index column."""
-    ignored: list[int | None] = []
     if fabricslide := is_fabricslide(table):
-        ignored = [table.find("proximity1"), table.find("proximity2")]
         names = ["time_ms" if name == "timestamp" else name for name in table.names or ()]
         table = dataclasses.replace(table, names=names)
     found = {name: table.find(*spellings) for name, spellings in _NAMES.items()}
     columns = {name: column for name, column in found.items() if column is not None}
     clocks = bookkeeping_columns(table, None if columns else channels)
-    other = {*columns.values(), *clocks, *ignored}
+    other = {*columns.values(), *clocks}
     kept = [column for column in range(table.values.shape[1]) if column not in other]
+    if fabricslide:
+        kept = [
+            column for taxel in _FABRICSLIDE_TAXELS if (column := table.find(taxel)) is not None
+        ]
     if not kept:
         raise InputError("no column is left for the signals")
     signals = table.numbers(kept)
@@ -80,6 +81,13 @@ def _rows_of_each_trial(
     rows = defaultdict(list)
     for row, trial in enumerate(table.labels(trial_column)):
         rows[trial, None if labels is None else labels[row]].append(row)
+    longer = {trial: label for (trial, label), own in rows.items() if len(own) > 1}
+    for (trial, label), own in rows.items():
+        if len(own) == 1 and trial in longer:  # a slip of the pen, not a trial of one sample
+            raise InputError(
+                f"line {table.lines[own[0]]}: this row alone of trial {trial} is labelled "
+                f"'{label}', where others have '{longer[trial]}'"
+            )
     return [np.array(own) for own in rows.values()]
 
 

@@ -57,8 +57,8 @@ def run(study: Study, options: Options) -> list[Section]:
     source = data.describe()
     text = (
         f"Recorded slides, an afferent for each taxel. The period is the speed times the median "
-        f"inter-burst interval. It is within {options.tolerance:.0%} of {options.period_mm:g} mm in "
-        f"{sum(row['within_tolerance'] for row in table)} of {len(table)} trials."
+        f"inter-burst interval. It is within {options.tolerance:.0%} of {options.period_mm:g} mm "
+        f"in {sum(row['within_tolerance'] for row in table)} of {len(table)} trials."
     ) + f" Data: {source['credit']}; {source['licence']}." * bool(source["credit"])
     return [Section("Period from spikes", text, figure, table)]
 

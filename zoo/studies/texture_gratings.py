@@ -183,10 +183,10 @@ def psychophysics(responses: Responses, observer: Observer, seed: int) -> Sectio
             frameon=False, fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2)
         )
     text = (
-        f"Is the first half coarser, finer or the same? Each observer perceives its cue with a Weber "
-        f"fraction of {observer.weber_fraction:g}, and says 'same' below a log ratio of "
-        f"{observer.criterion:.3f}. Bars are 95 % Clopper-Pearson intervals, and dashed curves logistic "
-        "fits (the paper's Fig. 9a to c; its fit to the amputee has R² = 1)."
+        f"Is the first half coarser, finer or the same? Each observer perceives its cue with a "
+        f"Weber fraction of {observer.weber_fraction:g}, and says 'same' below a log ratio of "
+        f"{observer.criterion:.3f}. Bars are 95 % Clopper-Pearson intervals, and dashed "
+        "curves logistic fits (the paper's Fig. 9a to c; its fit to the amputee has R² = 1)."
     )
     return Section("Three-alternative task", text, figure, table)
 
@@ -253,8 +253,8 @@ def speeds(by_speed: dict[float, Responses], observer: Observer, seed: int) -> S
         axes.legend(frameon=False, fontsize="small")
     text = (
         "The paper used 10 mm/s only. The interval is period over speed for as long as the neuron "
-        "fires at each ridge. In the last column the first half slides at the speed of the row above, "
-        "which timing alone cannot tell from a coarser surface."
+        "fires at each ridge. In the last column the first half slides at the speed of the row "
+        "above, which timing alone cannot tell from a coarser surface."
     )
     return Section("Speed", text, figure, table)
 

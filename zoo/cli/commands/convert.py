@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from _somatozoo.errors import InputError
 from datamodules import FAMILIES, SkinDataModule, TrialDataModule
+from datamodules.downloads import data_sets, download
 from zoo.cli.wiring import data_class
 
 
@@ -20,6 +21,6 @@ def _recognise(name: str) -> type[TrialDataModule]:
     for family in FAMILIES.values():
         if name == family.simulator:
             return family
-    path = SkinDataModule.locate(name)
+    path = download(name, announce=False) if name in data_sets() else SkinDataModule.locate(name)
     claimed = (family for family in FAMILIES.values() if path and family.recognises(path))
     return next(claimed, SkinDataModule)

@@ -82,8 +82,8 @@ class AfferentStream:
             sample = int(currents_pa.argmax())
             raise InputError(
                 f"at sample {self._received + sample} (from 0) the channels differ by "
-                f"{float(currents_pa[sample]) / self._model.settings.gain:.3g}, where a ridge gives "
-                "about 0.001. Are they in volts, and without offsets?"
+                f"{float(currents_pa[sample]) / self._model.settings.gain:.3g}, where a ridge "
+                "gives about 0.001. Are they in volts, and without offsets?"
             )
         found = [torch.zeros(0, dtype=torch.int64)]
         for piece in currents_pa.split(max(int(_PIECE_STEPS / self._hold.steps_per_sample), 1)):
@@ -190,7 +190,7 @@ class TextureAfferent(ZooModel):
     def evaluate(
         self, batches: Iterable[Batch], seed: int = 0, noise: bool = True
     ) -> dict[str, Any]:
-        """`accuracy` is the timing observer's in the three-alternative task; the noise is its own."""
+        """`accuracy` is the timing observer's in the three-alternative task; so is the noise."""
         responses = self.respond(batches)
         if responses.periods_mm.shape[1] != 2:
             raise InputError("the afferent is measured on pairs: --data.simulator.protocol pairs")

@@ -106,7 +106,7 @@ class TextureClassifier(ZooModel):
     def logits(self, counts: Tensor, steps: Tensor) -> Tensor:
         """The readout's, faded in up to the earliest moment that is trained.
 
-        Before it, silence says only that little time has passed, but would be read as sure evidence.
+        Before it, silence says only that little time has passed, but would pass for evidence.
         """
         earliest = self.settings.steps_per_sample * self._usual_samples / _TRAINED_MOMENTS
         return self.readout(counts, steps) * (steps / earliest).clamp(max=1)
@@ -119,7 +119,7 @@ class TextureClassifier(ZooModel):
         seed: int = 0,
         noise: bool = True,
     ) -> list[Texture]:
-        """A record for each trial: of one [time, channel], or of several, which may differ in length."""
+        """A record for each trial: of one [time, channel], or of several of any lengths."""
         recording = self.interpret(as_recording(signals, rate_hz))
         results = self.run_trials(
             recording, range(len(recording["trials"])), seed=seed, noise=noise
@@ -174,7 +174,7 @@ class TextureClassifier(ZooModel):
             self._warn_once(
                 "short",
                 f"trial {trial} has only {len(signals)} samples, and the model learned to decide "
-                f"from {self._usual_samples}: its answer to so short a trial is little more than a guess",
+                f"from {self._usual_samples}: its answer is little more than a guess",
             )
         stuck = (signals == signals[0]).all(0).cpu() & self.encoder.always_moves.cpu()
         if len(signals) >= min(_DEAD_AFTER_SAMPLES, self._usual_samples) and stuck.any():

@@ -63,8 +63,8 @@ def sections(model: "TextureClassifier", data: Any) -> list[Section]:
         ),
         Section(
             "One slide",
-            f"The start of trial {scored[0].trial}, of the class {scored[0].label}: its signals, each "
-            "population's spikes, and each class's probability so far (the true one in orange).",
+            f"The start of trial {scored[0].trial}, of the class {scored[0].label}: its signals, "
+            "each population's spikes, and each class's probability so far (the true one orange).",
             slide_figure(model, next(iter(data.loader([scored[0].trial]))), scored[0]),
         ),
     ]

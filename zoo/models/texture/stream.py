@@ -92,9 +92,9 @@ class TextureStream:
         if (peak := float(departures.max())) > _IMPLAUSIBLE * float(encoder.largest):
             sample, channel = divmod(int(departures.argmax()), encoder.channels)
             raise InputError(
-                f"trial {self._trial}, sample {self._received + sample}, channel {channel} (from 0) "
-                f"is {peak:.4g} from its usual level, but the model's training signals stay within "
-                f"{float(encoder.largest):.4g}. Is it another unit, or another sensor?"
+                f"trial {self._trial}, sample {self._received + sample}, channel {channel} "
+                f"(from 0) is {peak:.4g} from its usual level, but the model's training signals "
+                f"stay within {float(encoder.largest):.4g}. Is it another unit, or another sensor?"
             )
 
     def _run(self, samples: Tensor) -> Tensor:
