@@ -41,9 +41,11 @@ class GratingSimulator(Settings):
     """
 
     protocol: Literal["slides", "pairs"] = "slides"
-    periods_mm: tuple[PositiveFloat, ...] = Field((0.5, 1.0, 1.5, 2.0, 3.0), min_length=1)
+    periods_mm: tuple[PositiveFloat, ...] = Field(default=(0.5, 1.0, 1.5, 2.0, 3.0), min_length=1)
     repeats: PositiveInt = 60  # slides of each period
-    surfaces_mm: tuple[tuple[PositiveFloat, PositiveFloat], ...] = Field(SURFACES_MM, min_length=1)
+    surfaces_mm: tuple[tuple[PositiveFloat, PositiveFloat], ...] = Field(
+        default=SURFACES_MM, min_length=1
+    )
     sessions: PositiveInt = 5
     speed_mm_s: PositiveFloat = 10.0
     load_mn: PositiveFloat = 400.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def slides_from_table(table: Table, rate_hz: float | None, channels: int | None)
                     f"line {table.lines[rows[changed.argmax()]]}: the {name.rstrip('s')} changes "
                     "within a trial; a column 'trial' tells trials apart"
                 )
-    arrays = {
+    arrays: dict[str, Any] = {
         "signals": [signals[rows] for rows in trials],
         "lengths": [len(rows) for rows in trials],
         "rate_hz": table.numbers([columns["rate_hz"]])

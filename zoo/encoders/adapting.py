@@ -14,7 +14,7 @@ from _somatozoo.settings import Settings
 class AdaptingEncoding(Settings):
     slow_afferents: NonNegativeInt = 48
     rapid_afferents: NonNegativeInt = 208
-    lags: tuple[PositiveInt, ...] = Field((1, 2, 4, 8, 16), min_length=1)  # in samples
+    lags: tuple[PositiveInt, ...] = Field(default=(1, 2, 4, 8, 16), min_length=1)  # in samples
     initial_spread_pa: PositiveFloat = 60.0  # the currents' s.d. before training, roughly
     knee: PositiveFloat = 1.0  # in standard deviations: where compression sets in
 

@@ -8,7 +8,7 @@ from _somatozoo.settings import Settings
 
 
 class ClassReading(Settings):
-    populations: tuple[str, ...] = Field(("output",), min_length=1)
+    populations: tuple[str, ...] = Field(default=("output",), min_length=1)
     knee: PositiveFloat = 0.05  # in spikes per step: higher rates are compressed
     # The weights are trained in steps made for picoamperes; this brings them to scale.
     gain: PositiveFloat = 0.5
