@@ -3,8 +3,20 @@
 from zoo.models.base import ZooModel
 from zoo.models.force import ForceDecoder
 from zoo.models.skin import SkinLocaliser
+from zoo.models.texture import TextureAfferent, TextureClassifier
 
 # A checkpoint names a family from this list, never a class to import.
-FAMILIES: dict[str, type[ZooModel]] = {"skin": SkinLocaliser, "force": ForceDecoder}
+FAMILIES: dict[str, type[ZooModel]] = {
+    "skin": SkinLocaliser,
+    "force": ForceDecoder,
+    "texture": TextureClassifier,
+}
 
-__all__ = ["FAMILIES", "ForceDecoder", "SkinLocaliser", "ZooModel"]
+__all__ = [
+    "FAMILIES",
+    "ForceDecoder",
+    "SkinLocaliser",
+    "TextureAfferent",
+    "TextureClassifier",
+    "ZooModel",
+]
