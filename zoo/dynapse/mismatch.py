@@ -1,0 +1,71 @@
+"""How one chip's circuits differ from their nominal values."""
+
+import functools
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from _somatozoo.settings import Settings
+from zoo.dynapse.hardware import AMPA, CAM_ENTRIES, NEURONS, NMDA
+
+Spread = Annotated[float, Field(ge=0, le=1)]
+
+
+class Mismatch(Settings):
+    """Spreads are standard deviations of log-normal factors with a median of 1."""
+
+    scale: Annotated[float, Field(ge=0, le=5)] = 1.0  # of every logarithm; 0 is an ideal chip
+    # Measured on 256 neurons.
+    membrane_tau: Spread = 0.08
+    outlier_fraction: Spread = 0.02  # of neurons, whose membrane is 1.5 to 3 times slower
+    slow_weight: Spread = 0.12
+    fast_weight: Spread = 0.11
+    strong_fraction: Spread = 0.18  # of neurons, whose fast weight is about doubled
+    strong_weight: Spread = 0.18
+    # Not measured.
+    other_weights: Spread = 0.2  # inhibition, adaptation and the constant input
+    other_taus: Spread = 0.1  # synapses, adaptation and the refractory period
+    cam_entry: Spread = 0.1
+
+
+class Factors(NamedTuple):
+    """Indexed by address first."""
+
+    membrane_tau: np.ndarray
+    refractory: np.ndarray
+    constant_input: np.ndarray
+    filter_tau: np.ndarray  # [address, 5]: the four synapse types, then adaptation
+    filter_weight: np.ndarray  # likewise
+    cam_entry: np.ndarray  # [address, 64]
+    drift: np.ndarray  # a standard normal direction, half of its variance common to the board
+
+
+@functools.lru_cache(maxsize=4)
+def draw_factors(mismatch: Mismatch, chip_seed: int) -> Factors:
+    """A seed is the same chip at any spread, only more or less uneven."""
+    generator = np.random.default_rng(chip_seed)
+
+    def normal(*shape: int) -> np.ndarray:
+        return generator.standard_normal((NEURONS, *shape))
+
+    outlier = generator.random(NEURONS) < mismatch.outlier_fraction
+    slower = generator.uniform(np.log(1.5), np.log(3), NEURONS)
+    membrane = np.where(outlier, slower, mismatch.membrane_tau * normal())
+    weights = mismatch.other_weights * normal(5)
+    weights[:, NMDA] = mismatch.slow_weight * normal()
+    weights[:, AMPA] = np.where(
+        generator.random(NEURONS) < mismatch.strong_fraction,
+        np.log(1.97) + mismatch.strong_weight * normal(),
+        mismatch.fast_weight * normal(),
+    )
+    logarithms = (
+        membrane,
+        mismatch.other_taus * normal(),
+        mismatch.other_weights * normal(),
+        mismatch.other_taus * normal(5),
+        weights,
+        mismatch.cam_entry * normal(CAM_ENTRIES),
+    )
+    drift = (generator.standard_normal() + normal()) / np.sqrt(2)
+    return Factors._make([*(np.exp(mismatch.scale * each) for each in logarithms), drift])
