@@ -1,0 +1,150 @@
+"""The files of decomposition programs: OTBioLab+, DEMUSE, MUedit and openhdemg."""
+
+import gzip
+import json
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from _somatozoo.errors import InputError, parsing
+from datamodules.arrays import numeric, scalar
+from datamodules.clock import agreed_rate
+from datamodules.motor_units.recording import EMG, Contraction, Recording, flatten, numbered
+
+_LONGEST_OTB_DELAY = 32  # samples; the extension factor is 8 unless the user changed it
+
+
+def _rate_hz(name: str, value: Any) -> float:
+    return agreed_rate(scalar(name, value), None) or 0.0
+
+
+def _recording(
+    trains: Sequence[Any], first: int, rate_hz: float, force: Any, emg: EMG | None
+) -> Recording:
+    """`trains` holds each unit's sample indices, which count from `first`."""
+    trains = [numeric("spike samples", [] if t is None else t).ravel() for t in trains]
+    samples, units = flatten(trains)
+    if (samples < first).any():
+        raise InputError(
+            f"unit {units[samples.argmin()]} has a spike at sample {samples.min():g}, "
+            f"but this format counts samples from {first}"
+        )
+    if (samples != samples.round()).any():
+        raise InputError("this format holds spikes as sample numbers, but these are not whole")
+    force = numeric("force", [] if force is None else force)
+    if force.size > 1:
+        force = force.reshape(len(force), -1)
+        force = force.T if force.shape[1] > len(force) else force
+    else:
+        force = None
+    length = len(force) if force is not None else len(emg.samples) if emg else 0
+    trial = Contraction((samples - first) / rate_hz, units, force, length / rate_hz or None)
+    return Recording([trial], numbered(len(trains)), rate_hz, emg=emg)
+
+
+def _cells(value: Any) -> list[Any]:
+    """A MATLAB cell array's items. One with a single item is read as that item."""
+    is_cell = isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object)
+    return list(value) if is_cell else [value]
+
+
+def _vectors(value: Any) -> list[np.ndarray]:
+    """The numeric arrays in nested cells, in order."""
+    cells = _cells(value)
+    if len(cells) == 1 and cells[0] is value:
+        return [np.atleast_1d(numeric("a cell", [] if value is None else value))]
+    return [vector for cell in cells for vector in _vectors(cell)]
+
+
+def from_otb(arrays: Mapping[str, Any]) -> Recording:
+    labels = [str(label) for label in _cells(arrays["description"])]
+    data = np.asarray(arrays["data"])
+    if data.dtype.kind not in "fiu" or data.shape[1:] != (len(labels),):
+        raise InputError(f"'Data' must be [time, {len(labels)}], a column for each description")
+    rate_hz = _rate_hz("SamplingFrequency", arrays["samplingfrequency"])
+
+    def columns(part: str) -> list[int]:
+        return [column for column, label in enumerate(labels) if part in label]
+
+    marks, sources = columns("Decomposition of"), columns("Source for decomposition")
+    forces = columns("acquired data") or columns("performed path")
+    trains = [np.flatnonzero(data[:, column] > 0.5) for column in marks]
+    if len(sources) == len(marks):
+        trains = [_at_peaks(t, data[:, column]) for t, column in zip(trains, sources, strict=True)]
+
+    others = {*marks, *sources, *forces, *columns("performed path"), *columns("requested path")}
+    channels = [column for column in range(len(labels)) if column not in others]
+    # Auxiliary inputs have other units than the electrodes.
+    channels = [c for c in channels if re.search(r"\[\s*[uµμm]V\s*\]", labels[c])] or channels
+    grids = [re.sub(r"\s*\(\d+\)\s*(\[.*\])?\s*$", "", labels[column]) for column in channels]
+    emg = EMG(data[:, channels], rate_hz, grids) if channels else None
+    return _recording(trains, 0, rate_hz, data[:, forces], emg)
+
+
+def _at_peaks(marks: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """OTBioLab+ marks a spike later than its source's peak, by a delay that it does not store."""
+    delays = np.arange(_LONGEST_OTB_DELAY + 1)
+    heights = source[np.maximum(marks[:, None] - delays, 0)].sum(0)
+    return np.maximum(marks - heights.argmax(), 0)
+
+
+def from_demuse(arrays: Mapping[str, Any]) -> Recording:
+    if "fsamp" not in arrays:
+        raise InputError("this DEMUSE file lacks its sampling rate, 'fsamp'")
+    rate_hz, emg = _rate_hz("fsamp", arrays["fsamp"]), None
+    cells = _vectors(arrays.get("sig"))
+    present = [index for index, cell in enumerate(cells) if cell.size > 1]
+    if present and len({cells[index].shape for index in present}) == 1:
+        discarded = np.ravel(arrays.get("discardchannelsvec", ()))
+        rejected = np.flatnonzero(discarded[present]) if len(discarded) == len(cells) else ()
+        samples = np.stack([cells[index] for index in present], 1, dtype=np.float32)
+        emg = EMG(samples, rate_hz, rejected=list(rejected)) if samples.ndim == 2 else None
+    trains = _vectors(arrays.get("mupulses", []))
+    trains = trains if any(train.size for train in trains) else []
+    return _recording(trains, 1, rate_hz, arrays.get("ref_signal"), emg)
+
+
+def from_muedit(arrays: Mapping[str, Any]) -> Recording:
+    """Edited spikes take precedence. Units are numbered grid by grid."""
+    signal, edition = arrays["signal"], arrays.get("edition", {})
+    rate_hz = _rate_hz("signal.fsamp", signal["fsamp"])
+    grids = int(scalar("signal.ngrid", signal.get("ngrid", 1)))
+    if "Distimeclean" in edition:
+        trains = _vectors(edition["Distimeclean"])
+    else:
+        trains = _vectors(edition.get("Dischargetimes", signal.get("Dischargetimes")))
+    emg = None
+    if np.ndim(signal.get("data")) == 2:
+        masks = _vectors(signal.get("EMGmask"))
+        sizes = [mask.size for mask in masks]
+        if len(masks) != grids or not 0 < sum(sizes) <= len(signal["data"]):
+            masks, sizes = [np.zeros(0)], [len(signal["data"]) // grids] * grids
+        names = [f"grid {grid + 1}" for grid, size in enumerate(sizes) for _ in range(size)]
+        rejected = np.flatnonzero(np.concatenate([mask.ravel() for mask in masks])).tolist()
+        emg = EMG(np.asarray(signal["data"][: len(names)], np.float32).T, rate_hz, names, rejected)
+    # Grids with fewer units than others are padded with empty cells.
+    return _recording([t for t in trains if t.size], 1, rate_hz, signal.get("path"), emg)
+
+
+def read_openhdemg(path: Path) -> Recording:
+    with parsing("openhdemg file"):
+        content = path.read_bytes()
+        fields = json.loads(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
+        if not isinstance(fields, dict) or "FSAMP" not in fields:
+            raise InputError("this JSON was not written by openhdemg: it has no FSAMP")
+
+        def value(key: str, default: Any = None) -> Any:
+            found = fields.get(key, default)  # each is a string of JSON in its turn
+            return json.loads(found) if isinstance(found, str) else found
+
+        def table(key: str) -> np.ndarray:
+            return np.array(value(key, {"data": []})["data"], float)
+
+        rate_hz, samples = _rate_hz("FSAMP", value("FSAMP")), table("RAW_SIGNAL")
+        emg = EMG(samples.astype(np.float32), rate_hz) if samples.size else None
+        force = table("REF_SIGNAL")
+        force = force[:, :1] if np.isfinite(force).any() else None
+        return _recording(value("MUPULSES", []), 0, rate_hz, force, emg)

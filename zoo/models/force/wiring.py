@@ -1,0 +1,107 @@
+"""Which populations a data set needs, and which motor units reach which neurons."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from _somatozoo.errors import InputError
+from zoo.models.force.settings import INPUT, REFERENCE_INPUT_HZ, ForceSettings
+from zoo.models.force.trials import FRAME_S
+from zoo.network import Graph
+from zoo.readouts.force import DIRECTIONS, EXTENSORS, FLEXORS
+
+log = logging.getLogger(__name__)
+
+_LEAST_SHARE = 0.1  # of the peak force; less than that in a direction is the sensor's drift
+_GROUP_OF = {FLEXORS: "flexor", EXTENSORS: "extensor"}
+
+
+def units_of_fingers(layout: Mapping[str, Any]) -> list[np.ndarray]:
+    """A unit serves its own finger, or every finger if it has none."""
+    owners = np.array(layout["unit_fingers"])
+    return [np.flatnonzero((owners == name) | (owners == "")) for name in layout["fingers"]]
+
+
+def plan(layout: Mapping[str, Any], counts: np.ndarray, force: np.ndarray) -> dict[str, Any]:
+    """What the training data decides, as plain values.
+
+    `counts` is [frame, unit], over two frames each, and `force` is [frame, finger].
+    """
+    peak = float(np.abs(force).max())
+    if not peak:
+        raise InputError("the force is zero throughout the training data")
+    present = [n for n, sign in DIRECTIONS.items() if (sign * force).max() > _LEAST_SHARE * peak]
+    groups = np.array(layout["unit_groups"])
+    routes: dict[str, list[list[int]]] = {name: [] for name in present}
+    input_hz = []
+    for finger, units in enumerate(units_of_fingers(layout)):
+        name, own_force = layout["fingers"][finger], force[:, finger]
+        if not counts[:, units].any():
+            whose = f" of finger '{name}'" * (len(layout["fingers"]) > 1)
+            raise InputError(f"no motor unit{whose} fires in the training data")
+        sides = _sides(name, counts[:, units], groups[units], own_force, present)
+        for population in present:
+            own = units[np.isin(groups[units], (sides[population], ""))]
+            own = own if len(present) > 1 and counts[:, own].any() else units
+            # A unit that never fired in training has no weight worth trusting.
+            routes[population].append(own[counts[:, own].any(0)].tolist())
+            drive = DIRECTIONS[population] * own_force
+            summed_hz = counts[:, own].sum(1) / (2 * FRAME_S)
+            strong_hz = summed_hz[drive >= np.quantile(drive, 0.8)].mean()
+            input_hz.append(max(strong_hz, summed_hz.mean()))
+    return {
+        "routes": routes,
+        "peak_pct_mvc": peak,
+        "weight_scale": REFERENCE_INPUT_HZ / float(np.median(input_hz)),
+    }
+
+
+def _sides(
+    finger: str, counts: np.ndarray, groups: np.ndarray, force: np.ndarray, present: Sequence[str]
+) -> dict[str, str]:
+    """The group of units for each population: its own, unless the force's sign is the other way."""
+    flexor, extensor = (counts[:, groups == group].sum(1) for group in _GROUP_OF.values())
+    centred = force - force.mean()
+    if len(present) > 1 and flexor @ centred < 0 < extensor @ centred:
+        log.warning(
+            "finger %s: the flexor units fire when the force is negative, so '%s' takes the "
+            "extensor units and the reverse. The estimates keep the file's sign.",
+            finger,
+            FLEXORS,
+        )
+        return dict(zip(_GROUP_OF, reversed(_GROUP_OF.values()), strict=True))
+    return _GROUP_OF
+
+
+def graph_for(settings: ForceSettings, sizes: Mapping[str, Any]) -> Graph:
+    """The config's graph with its sizes, and without a direction that the data lacks."""
+    neurons = settings.readout.neurons * len(sizes["fingers"])
+    graph = settings.network.with_sizes(
+        {INPUT: len(sizes["unit_ids"])} | dict.fromkeys(DIRECTIONS, neurons)
+    )
+    absent = DIRECTIONS.keys() - sizes["routes"].keys()
+    populations = {name: each for name, each in graph.populations.items() if name not in absent}
+    projections = tuple(p for p in graph.projections if not absent & {p.source, p.target})
+    return graph.model_copy(update={"populations": populations, "projections": projections})
+
+
+def synapse_masks(graph: Graph, sizes: Mapping[str, Any], neurons: int) -> dict[str, Tensor]:
+    """For the projections that are not all-to-all: [source, target], true where synapses exist."""
+    masks, fingers = {}, len(sizes["fingers"])
+    for projection in graph.projections:
+        if projection.target not in DIRECTIONS:
+            continue
+        if projection.source == INPUT:
+            mask = torch.zeros(len(sizes["unit_ids"]), fingers, dtype=torch.bool)
+            for finger, units in enumerate(sizes["routes"][projection.target]):
+                mask[units, finger] = True
+        elif projection.source in DIRECTIONS:
+            mask = torch.eye(fingers, dtype=torch.bool).repeat_interleave(neurons, 0)
+        else:
+            continue
+        masks[projection.name] = mask.repeat_interleave(neurons, 1)
+    return masks
