@@ -36,26 +36,29 @@ class Emulation(Settings):
         mismatch = self.mismatch.model_copy(update={"scale": scale})
         return self.model_copy(update={"mismatch": mismatch})
 
-    def without_noise(self) -> "Emulation":
-        return self.model_copy(update={"membrane_noise": 0.0, "trial_noise": 0.0})
-
 
 class Emulator:
-    """`chip_seed` freezes the mismatch. Noise follows from `noise_seed` and the time played
-    so far, which starts at `clock_s`. Netlists are not validated: a faulty one misbehaves."""
+    """`chip_seed` freezes the mismatch. Noise follows from `noise_seed` (None: no noise) and
+    the time played, which starts at `clock_s`. Netlists are not validated: a faulty one misbehaves.
+    """
 
     def __init__(
         self,
         chip_seed: int = 0,
         settings: Emulation | None = None,
-        noise_seed: int = 0,
+        noise_seed: int | None = 0,
         clock_s: float = 0.0,
     ) -> None:
         self._settings = settings or Emulation()
         self._factors = draw_factors(self._settings.mismatch, chip_seed)
-        self._seeds, self._clock_us = (chip_seed, noise_seed), round(1e6 * clock_s)
+        self._chip_seed, self._first_us = chip_seed, round(1e6 * clock_s)
+        self.restart_noise(noise_seed)
         self._dt_ms = self._settings.step_us / 1000
         self._netlist: Netlist | None = None
+
+    def restart_noise(self, seed: int | None) -> None:
+        """Go back to the starting time with another noise, or with none."""
+        self._noise_seed, self._clock_us = seed, self._first_us
 
     def configure(self, netlist: Netlist) -> None:
         self._netlist = netlist
@@ -138,8 +141,9 @@ class Emulator:
 
     def _trial(self, stimulus: Events, start_us: int, drift_per_us: np.ndarray) -> Events:
         settings, cells = self._settings, self._cells.copy()
-        generator = np.random.default_rng([*self._seeds, start_us])
-        wander = settings.trial_noise * generator.standard_normal(len(self._place))
+        generator = np.random.default_rng([self._chip_seed, self._noise_seed or 0, start_us])
+        noisy = self._noise_seed is not None
+        wander = noisy * settings.trial_noise * generator.standard_normal(len(self._place))
         cells[kernel.LEAK + self._place] *= np.exp(wander + drift_per_us * start_us)
         time_ms, neuron = self._run(
             cells,
@@ -147,7 +151,7 @@ class Emulator:
             stimulus.unit.astype(np.int64),
             -(-stimulus.duration_us // settings.step_us),
             int(generator.integers(2**32)),
-            settings.membrane_noise,
+            noisy * settings.membrane_noise,
         )
         time_us = np.maximum(1000 * time_ms, 0).astype(np.int64)
         order = np.argsort(time_us, kind="stable")

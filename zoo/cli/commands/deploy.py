@@ -1,0 +1,49 @@
+"""somatozoo deploy"""
+
+import importlib
+import importlib.util
+from argparse import Namespace
+from contextlib import nullcontext
+from typing import Any
+
+from _somatozoo.errors import InputError
+from zoo.cli.wiring import data_for_model, load_model
+from zoo.config import with_overrides
+from zoo.dynapse import Board, DeploymentFolder, Target
+from zoo.dynapse.adapters import adapter_for
+from zoo.dynapse.settings import DeploySettings
+from zoo.dynapse.stages import stage_table
+from zoo.evaluation.report import table_as_text
+
+
+def run(arguments: Namespace) -> None:
+    folder, earlier = DeploymentFolder(arguments.out), DeploymentFolder(arguments.model)
+    folder.check_free(arguments.resume or arguments.overwrite)
+    reuse = earlier if earlier.record.is_file() else None
+    own = {key: value for key, value in arguments.overrides.items() if key.startswith("deploy.")}
+    inherited = reuse.target().settings.model_dump() if reuse else {}
+    settings = DeploySettings.parse(with_overrides({"deploy": inherited}, own)["deploy"], "deploy")
+    target = Target(chip=arguments.chip, chip_seed=arguments.chip_seed, settings=settings)
+    model = load_model(str(reuse.model) if reuse else arguments.model)
+    headline = adapter_for(model, settings).headline
+    data = data_for_model(model, {k: v for k, v in arguments.overrides.items() if k not in own})
+
+    with Board(_samna(), target.chip_seed) if target.chip == "board" else nullcontext() as board:
+        metrics = folder.deploy(
+            model, data, target, resume=arguments.resume, reuse=reuse, board=board
+        )
+    kind = "simulated" if metrics["simulated"] else "recorded"
+    print(f"test results on {data.settings.path} ({kind} data), tuned for the {target.chip}")
+    print(table_as_text([{k: row[k] for k in ("stage", headline)} for row in stage_table(metrics)]))
+    print(f"estimated power: {metrics['power_uw']:.3g} µW active, {metrics['rest_power_uw']:.3g} µW at rest")
+    print(f"chip time for matching and fine-tuning: {metrics['chip_time_s']['tuning']:.0f} s")
+    print(f"report: {folder.report}")
+
+
+def _samna() -> Any:
+    if importlib.util.find_spec("samna") is None:
+        raise InputError(
+            "--chip board needs SynSense's samna (written for 0.17), which somatozoo does not "
+            "install: importing its package can start a download"
+        )
+    return importlib.import_module("samna")

@@ -1,0 +1,56 @@
+"""What a deployment needs to know of a family."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from zoo.dynapse.settings import DeploySettings
+from zoo.dynapse.tuning import Lesson
+from zoo.network import Network
+
+
+class Adapter(ABC):
+    inputs: ClassVar[tuple[str, ...]]  # the populations that become spike generators
+    headline: ClassVar[str]  # the metric that reports show first
+    # The defaults of `Tuning`.
+    tuning: ClassVar[Mapping[str, float]]
+
+    def __init__(self, model: Any, settings: DeploySettings) -> None:
+        self.model, self.settings = model, settings
+
+    @property
+    def masks(self) -> dict[str, np.ndarray]:
+        return {}
+
+    @property
+    def gains(self) -> dict[str, float]:
+        return {}
+
+    @property
+    def filters(self) -> bool:
+        """Whether a deployment's readout differs from the model's."""
+        return False
+
+    def model_on(self, network: Network) -> Any:
+        """A copy of the model that runs this network, with the readout of a deployment."""
+        model = copy.deepcopy(self.model)
+        model.network = network
+        return model
+
+    @abstractmethod
+    def lesson(
+        self, network: Network, trials: Sequence[Any], size: int, random: np.random.Generator
+    ) -> Lesson:
+        """Play `size` short excerpts, drawn from a loader's data set."""
+
+    @abstractmethod
+    def resting_inputs(self) -> dict[str, Tensor]:
+        """One sample, [1, 1, neuron], of the input when nothing happens."""
+
+
+def by_window(values: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: each.detach().flatten(0, 1).numpy() for name, each in values.items()}

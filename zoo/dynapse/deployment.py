@@ -1,0 +1,259 @@
+"""The folder that `somatozoo deploy` writes, and the model that is loaded from it."""
+
+import copy
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from _somatozoo.errors import InputError, concerning, parsing
+from _somatozoo.files import check_format_version, decode_text, replacing, write_text
+from _somatozoo.settings import Settings
+from zoo.checkpoint import load_model, save_model
+from zoo.dynapse.adapters import adapter_for
+from zoo.dynapse.chip import Chip, Metered
+from zoo.dynapse.chip_network import ChipNetwork
+from zoo.dynapse.emulator import Emulator
+from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, read_netlist, write_netlist
+from zoo.dynapse.settings import DeploySettings
+from zoo.dynapse.stages import Progress, Stages
+from zoo.evaluation.report import write_report
+from zoo.models import ZooModel
+
+DEPLOYMENT_FORMAT = 1
+_SAVE_EVERY_S = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class Target(Settings):
+    """The chip that a deployment is tuned for. For a board, `chip_seed` is the device's number."""
+
+    chip: Literal["emulator", "board"] = "emulator"
+    chip_seed: int = 0
+    settings: DeploySettings = DeploySettings()
+
+
+class DeploymentFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.record = self.path / "deployment.json"
+        self.model = self.path / "model.ckpt"
+        self.quantised = self.path / "quantised.npz"
+        self.progress = self.path / "progress.npz"
+        self.metrics = self.path / "metrics.json"
+        self.report = self.path / "report.html"
+
+    def check_free(self, may_hold_deployment: bool = False) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: this is a file; --out names a folder")
+        if not self.record.exists():
+            for file in filter(Path.exists, self._files):
+                raise InputError(f"{self.path}: this folder holds a {file.name}; choose another")
+        elif not may_hold_deployment:
+            raise InputError(
+                f"{self.path}: this folder already holds a deployment. Continue it with --resume, "
+                "replace it with --overwrite, or choose another folder"
+            )
+
+    @property
+    def _files(self) -> tuple[Path, ...]:
+        chip_files = self.path / NETLIST_FILE, self.path / BIAS_FILE
+        return self.metrics, self.report, *chip_files, self.progress, self.quantised, self.model
+
+    def target(self) -> Target:
+        return Target.parse(self._read_record()["target"], str(self.record))
+
+    def deploy(
+        self,
+        model: ZooModel,
+        data: Any,
+        target: Target,
+        *,
+        resume: bool = False,
+        reuse: "DeploymentFolder | None" = None,
+        board: Chip | None = None,
+    ) -> dict[str, Any]:
+        """Run every stage, write everything, and return the metrics.
+
+        Args:
+            resume: continue what is in the folder. Otherwise a deployment in it is replaced.
+            reuse: an earlier deployment, whose stages up to `quantised` are taken over if it
+                had the same model, data and settings.
+            board: the opened board, if that is the target.
+        """
+        self.check_free(may_hold_deployment=True)
+        if (target.chip == "board") != (board is not None):
+            raise InputError("give an opened board if, and only if, the target is a board")
+        model = _tied_to(model, data)
+        record = {
+            "format_version": DEPLOYMENT_FORMAT,
+            "target": target.model_dump(mode="json"),
+            "recipe": _recipe(model, target.settings),
+        }
+        resume = resume and self.record.exists()
+        if resume and self._read_record() != record:
+            raise InputError(
+                f"{self.path}: this deployment was begun with another model, data, chip or "
+                "settings. Repeat its command to resume it, or use --overwrite"
+            )
+        if resume and self.metrics.exists():
+            with concerning(self.metrics), parsing("file"):
+                return json.loads(self.metrics.read_bytes())
+
+        stages = Stages(model, data, target.settings)
+        earlier = self if resume else reuse
+        quantised = earlier._quantised_by(record["recipe"]) if earlier else None
+        for stale in () if resume else self._files:
+            stale.unlink(missing_ok=True)
+        write_text(self.record, json.dumps(record, indent=2) + "\n")
+        save_model(model, self.model)
+        if quantised:
+            log.info("the stages float and quantised are taken from %s", earlier and earlier.path)
+            stages.design.restore(quantised[1])
+        metrics = quantised[0] if quantised else stages.quantise()
+        _save(self.quantised, metrics, stages.design.state())
+        metrics = self._fit_to_chip(stages, target, metrics, board)
+        metrics |= {"simulated": data.describe()["simulated"], "chip": target.chip}
+
+        from zoo.dynapse.report import sections  # Matplotlib is slow to import
+
+        netlist = stages.design.netlist()
+        metrics["warnings"] = write_netlist(self.path, netlist)
+        title = f"{model.task.capitalize()} on DYNAP-SE"
+        write_report(self.report, title, sections(netlist, metrics, target, stages.adapter.headline))
+        write_text(self.metrics, json.dumps(metrics, indent=2) + "\n")  # last: it marks the end
+        self.progress.unlink(missing_ok=True)
+        return metrics
+
+    def load(self, board: Chip | None = None) -> ZooModel:
+        """The model, with the stored netlist on the chip that it was tuned for."""
+        target = self.target()
+        if not self.metrics.exists():
+            raise InputError(f"{self.path}: this deployment is unfinished; use deploy --resume")
+        if target.chip == "board" and board is None:
+            raise InputError(
+                f"{self.path}: this deployment was tuned for a real board. To run it there, use "
+                "DeploymentFolder(DIR).load(Board(samna)) from zoo.dynapse"
+            )
+        model, netlist = load_model(self.model), read_netlist(self.path)
+        with concerning(self.metrics), parsing("file"):
+            age_s = float(json.loads(self.metrics.read_bytes())["chip_time_s"]["total"])
+        emulator = Emulator(target.chip_seed, target.settings.emulator, clock_s=age_s)
+        with concerning(self.path / NETLIST_FILE):
+            network = ChipNetwork(model.network, board or emulator, netlist)
+        network.on_noise = emulator.restart_noise
+        return adapter_for(model, target.settings).model_on(network)
+
+    def _fit_to_chip(
+        self, stages: Stages, target: Target, metrics: dict[str, Any], board: Chip | None
+    ) -> dict[str, Any]:
+        progress, seconds = Progress(), 0.0
+        if self.progress.exists():
+            notes, arrays = _load(self.progress)
+            metrics, seconds = notes["metrics"], notes["seconds"]
+            progress = Progress(notes["updates"], _part(arrays, "moments"), _part(arrays, "start"))
+            stages.design.restore(_part(arrays, "design"))
+            log.info("resuming after %d updates", max(progress.updates, 0))
+        emulator = Emulator(target.chip_seed, target.settings.emulator, clock_s=seconds)
+        chip = Metered(board or emulator, seconds)
+        if "chip_before" not in metrics:
+            metrics["chip_before"] = stages.test(chip)
+            metrics["chip_time_s"] = {"testing": chip.seconds}
+        log.info("matching and fine-tuning on the %s", target.chip)
+        with self._saving(stages, progress, chip, metrics) as remember:
+            remember()
+            stages.adapt(chip, target.settings.tuning, progress, remember)
+        tuning_s = chip.seconds - metrics["chip_time_s"]["testing"]
+        metrics["chip_after"], power = stages.test(chip), stages.power(chip)
+        spent_s = {"tuning": tuning_s, "testing": chip.seconds - tuning_s, "total": chip.seconds}
+        del metrics["chip_time_s"]
+        return metrics | {
+            "power_uw": power["active"]["total"],
+            "rest_power_uw": power["rest"]["total"],
+            "power_breakdown_uw": power,
+            "chip_time_s": spent_s,
+        }
+
+    @contextmanager
+    def _saving(
+        self, stages: Stages, progress: Progress, chip: Metered, metrics: dict[str, Any]
+    ) -> Iterator[Any]:
+        """Yields a call that remembers a whole step. The last one is saved however the block ends."""
+        latest: Sequence[Any] = ()
+        saved_at = -np.inf
+
+        def remember() -> None:
+            nonlocal latest, saved_at
+            parts = {"design": stages.design.state(), "moments": progress.moments, "start": progress.start}
+            latest = (
+                {"metrics": metrics, "seconds": chip.seconds, "updates": progress.updates},
+                {f"{n}/{key}": x.copy() for n, part in parts.items() for key, x in part.items()},
+            )
+            if time.monotonic() > saved_at + _SAVE_EVERY_S:
+                _save(self.progress, *latest)
+                saved_at = time.monotonic()
+
+        try:
+            yield remember
+        finally:
+            if latest:
+                _save(self.progress, *latest)
+
+    def _quantised_by(self, recipe: str) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+        if self.quantised.exists() and self._read_record()["recipe"] == recipe:
+            return _load(self.quantised)
+        return None
+
+    def _read_record(self) -> dict[str, Any]:
+        content = self.record.read_bytes()
+        with concerning(self.record), parsing("file"):
+            record = json.loads(decode_text(content))
+            check_format_version(record["format_version"], DEPLOYMENT_FORMAT, "deployment")
+            return {key: record[key] for key in ("format_version", "target", "recipe")}
+
+
+def _tied_to(model: ZooModel, data: Any) -> ZooModel:
+    """A copy that names the deployment's data, so that `evaluate` takes the same test trials."""
+    if isinstance(model.network, ChipNetwork):
+        raise InputError("this model is on a chip already; deploy its folder's model.ckpt")
+    model = copy.deepcopy(model)
+    section = data.settings.model_dump(mode="json", exclude_unset=True)
+    config = model.provenance.get("config", {}) | {"data": section}
+    model.provenance = {"config": config, "data": data.describe()}
+    return model
+
+
+def _recipe(model: ZooModel, settings: DeploySettings) -> str:
+    """A digest of all that the stages up to `quantised` depend on."""
+    of_the_target = {"tuning": True, "energies": True, "emulator": {"mismatch", "drift_per_hour"}}
+    data = model.provenance["config"]["data"] | {"path": model.provenance["data"]["fingerprint"]}
+    plain = dict(model.hparams), data, settings.model_dump(exclude=of_the_target)  # type: ignore[arg-type]
+    digest = hashlib.sha256(json.dumps(plain, sort_keys=True).encode())
+    for values in model.state_dict().values():
+        digest.update(values.cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _save(path: Path, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": DEPLOYMENT_FORMAT, "notes": notes})
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, notes=text, **arrays)
+
+
+def _load(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with concerning(path), parsing("file"), path.open("rb") as file:
+        arrays = dict(np.load(file))
+        stored = json.loads(str(arrays.pop("notes")))
+        check_format_version(stored["format_version"], DEPLOYMENT_FORMAT, "file")
+    return stored["notes"], arrays
+
+
+def _part(arrays: dict[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
+    return {k.removeprefix(f"{name}/"): x for k, x in arrays.items() if k.startswith(f"{name}/")}

@@ -1,0 +1,125 @@
+"""A lowered network: real-valued shadow weights and their places, from which netlists are made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoo.dynapse.biases import Biases
+from zoo.dynapse.circuit import CoreSettings, set_core
+from zoo.dynapse.hardware import CAM_ENTRIES, CORES, NEURONS_PER_CORE, TAGS, UNUSED
+from zoo.dynapse.netlist import Label, Netlist
+from zoo.dynapse.placement import allot_generators
+from zoo.dynapse.rounding import SMALL, count_entries, fill_slots
+
+_TYPICAL_HZ = 25.0
+
+
+@dataclass
+class Layer:
+    """A population on the chip. Weights and thresholds are as in `response`."""
+
+    senders: np.ndarray  # [input], numbered as in the netlist
+    sender_rates_hz: np.ndarray  # [input]
+    trainable: np.ndarray  # [input]
+    may_excite: np.ndarray  # [neuron, input]
+    may_inhibit: np.ndarray  # [neuron, input]
+    model_thresholds_hz: np.ndarray  # [neuron]
+    core: CoreSettings  # what its cores share; their thresholds are in the design
+    pool: np.ndarray  # the addresses that it may use
+    # What matching and fine-tuning change.
+    weights: np.ndarray  # [neuron, input]
+    addresses: np.ndarray  # [neuron]
+    excess_hz: np.ndarray  # [neuron]: its threshold, less that of its core
+    strengths: np.ndarray  # [neuron, type]: its efficacies, over those of its core
+    slots: np.ndarray  # [neuron, 64]: 4·sender + type
+
+    @property
+    def cores(self) -> np.ndarray:
+        return self.addresses // NEURONS_PER_CORE
+
+    @property
+    def efficacies(self) -> np.ndarray:
+        return self.core.efficacies * self.strengths
+
+
+_CHANGING = ("weights", "addresses", "excess_hz", "strengths", "slots")
+
+
+@dataclass
+class Design:
+    inputs: dict[str, int]  # the populations that stay off the chip, and their sizes
+    layers: dict[str, Layer]  # each before those that project to it, as far as loops allow
+    thresholds_hz: np.ndarray  # [core]
+    most_entries: int  # for one connection
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Of all populations, in the order of the netlist's senders."""
+        return self.inputs | {name: len(layer.weights) for name, layer in self.layers.items()}
+
+    def counts(self, name: str, dither: np.ndarray | float = 0.0) -> np.ndarray:
+        """[neuron, input, type]. A dither uniform in ±½ makes the rounding stochastic."""
+        layer = self.layers[name]
+        weights, efficacies = layer.weights, layer.efficacies
+        step = np.where(weights < 0, efficacies[:, SMALL[1], None], efficacies[:, SMALL[0], None])
+        shaken = np.sign(weights) * np.maximum(np.abs(weights) + dither * step, 0)
+        rates_hz = layer.sender_rates_hz
+        return count_entries(shaken, efficacies, rates_hz, self.most_entries, CAM_ENTRIES)
+
+    def netlist(self, random: np.random.Generator | None = None) -> Netlist:
+        """With a generator, weights are rounded stochastically; else to the nearest."""
+        for name, layer in self.layers.items():
+            dither = random.uniform(-0.5, 0.5, layer.weights.shape) if random else 0.0
+            fill_slots(layer.slots, self.counts(name, dither), layer.senders)
+        slots = np.concatenate([layer.slots for layer in self.layers.values()])
+        addresses = np.concatenate([layer.addresses for layer in self.layers.values()])
+        input_tags = self._generator_tags(addresses)
+        tags, used = np.concatenate([input_tags, addresses % TAGS]), slots != UNUSED
+        # Routes lead only to cores that listen, since each broadcast costs energy.
+        reaches = np.zeros((len(tags), CORES), bool)
+        reaches[slots[used] // 4, (addresses // NEURONS_PER_CORE)[np.nonzero(used)[0]]] = True
+        labels = [Label(name, k) for name, size in self.sizes.items() for k in range(size)]
+        biases = Biases()
+        for layer in self.layers.values():
+            for core in np.unique(layer.cores):
+                set_core(biases, core, layer.core._replace(threshold_hz=self.thresholds_hz[core]))
+        return Netlist(
+            inputs=labels[: len(input_tags)],
+            input_tags=input_tags,
+            neurons=labels[len(input_tags) :],
+            addresses=addresses,
+            cam_tags=np.where(used, tags[slots // 4], UNUSED),
+            cam_types=np.where(used, slots % 4, 0),
+            reaches=reaches,
+            biases=biases,
+        )
+
+    def _generator_tags(self, addresses: np.ndarray) -> np.ndarray:
+        generators = sum(self.inputs.values())
+        owner = np.repeat(list(self.inputs), list(self.inputs.values()))
+        taken = dict.fromkeys(self.inputs, np.zeros(0, np.int64))
+        for layer in self.layers.values():
+            heard = layer.senders[(layer.may_excite | layer.may_inhibit).any(0)]
+            tags = addresses[heard[heard >= generators] - generators] % TAGS
+            for name in set(owner[heard[heard < generators]].tolist()):
+                taken[name] = np.concatenate([taken[name], tags])
+        return allot_generators(self.inputs, taken)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """A copy of all that changes after lowering."""
+        return {"thresholds_hz": self.thresholds_hz.copy()} | {
+            f"{name}.{field}": getattr(layer, field).copy()
+            for name, layer in self.layers.items()
+            for field in _CHANGING
+        }
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self.thresholds_hz = state["thresholds_hz"].copy()
+        for name, layer in self.layers.items():
+            for field in _CHANGING:
+                setattr(layer, field, state[f"{name}.{field}"].copy())
+
+
+def compensation(meant_hz: np.ndarray, actual_hz: np.ndarray) -> np.ndarray:
+    """The factor on a neuron's weights that makes up for another threshold, at a typical rate."""
+    return np.clip(1 + (actual_hz - meant_hz) / (np.maximum(meant_hz, 0) + _TYPICAL_HZ), 0.3, 3)

@@ -1,0 +1,183 @@
+"""From a trained network to a design for the chip."""
+
+import logging
+from collections.abc import Collection, Mapping
+from typing import Literal
+
+import numpy as np
+
+from _somatozoo.errors import InputError, suggestion
+from zoo.dynapse.circuit import CoreSettings, threshold_range_hz
+from zoo.dynapse.design import Design, Layer, compensation
+from zoo.dynapse.hardware import CAM_ENTRIES, CORES, NEURONS_PER_CORE, UNUSED
+from zoo.dynapse.placement import allot_neurons
+from zoo.dynapse.response import measure_response
+from zoo.dynapse.rounding import choose_efficacies, prune
+from zoo.network import Graph, Network
+from zoo.network.layout import consecutive
+
+Scheme = Literal["counts", "2bit"]
+
+_NOTICEABLE_DELAY_MS = 5.0
+
+log = logging.getLogger(__name__)
+
+
+def lower(
+    network: Network,
+    inputs: Collection[str] = (),
+    scheme: Scheme = "counts",
+    rates_hz: Mapping[str, np.ndarray] | None = None,
+    masks: Mapping[str, np.ndarray] | None = None,
+    gains: Mapping[str, float] | None = None,
+) -> Design:
+    """A design whose `netlist()` passes the validator, or an InputError that names the limit.
+
+    Args:
+        inputs: the populations that get input currents. They stay off the chip, as spike
+            generators, and so does every spike source.
+        scheme: "2bit" allows one CAM entry for each connection, and "counts" any number.
+        rates_hz: each neuron's typical rate, by population. It decides what is pruned.
+        masks: for projections that are not all-to-all, the [source, target] synapses that exist.
+        gains: for some populations, how many times faster they are to fire than in the model.
+    """
+    graph, sizes = network.graph, network.layout.sizes
+    for name in set(inputs) - sizes.keys():
+        raise InputError(f"there is no population '{name}'. {suggestion(name, sizes)}")
+    if scheme not in ("counts", "2bit"):
+        raise InputError(f"the scheme must be 'counts' or '2bit', not {scheme!r}")
+    outside = {n: sizes[n] for n, p in graph.populations.items() if p.is_source or n in inputs}
+    inside = {name: sizes[name] for name in _receivers_first(graph) if name not in outside}
+    _check_projections(graph, outside, inside)
+    targets = {n: {p.target for p in graph.projections if p.source == n} for n in inside}
+    pools = allot_neurons(inside, targets)
+
+    design = Design(outside, {}, np.zeros(CORES), CAM_ENTRIES if scheme == "counts" else 1)
+    spans = consecutive(outside | inside)
+    rates = np.concatenate([rates_hz[n] if rates_hz else np.ones(sizes[n]) for n in spans])
+    rates = np.maximum(rates, 0.1 * rates.mean() or 1).astype(float)  # silent so far is not useless
+    gain = np.concatenate([np.full(sizes[n], (gains or {}).get(n, 1.0)) for n in spans])
+    for name, pool in pools.items():
+        layer = _lower_layer(network, name, design, pool, spans, rates * gain, gain, masks or {})
+        design.layers[name] = layer
+    design.netlist()  # refuses inputs for which no spike generator is left
+    return design
+
+
+def _receivers_first(graph: Graph) -> list[str]:
+    order: list[str] = []
+    seen = set()
+
+    def visit(name: str) -> None:
+        if name not in seen:
+            seen.add(name)
+            for projection in graph.projections:
+                if projection.source == name:
+                    visit(projection.target)
+            order.append(name)
+
+    for name in graph.populations:
+        visit(name)
+    return order
+
+
+def _check_projections(graph: Graph, outside: Collection[str], inside: Collection[str]) -> None:
+    if not inside:
+        raise InputError(
+            f"population '{next(iter(outside))}' and all others are inputs, and a netlist needs "
+            "at least 1 neuron. Add a population for them to project to"
+        )
+    for projection in graph.projections:
+        if projection.target in outside:
+            raise InputError(
+                f"population '{projection.target}' is an input, and a spike generator has at most "
+                f"0 synapses. Remove the projection {projection.name}"
+            )
+        if projection.delay_ms > _NOTICEABLE_DELAY_MS:
+            log.warning(
+                "%s: the chip has no delays, so its %g ms are dropped",
+                *(projection.name, projection.delay_ms),
+            )
+
+
+def _lower_layer(
+    network: Network,
+    name: str,
+    design: Design,
+    pool: np.ndarray,
+    spans: Mapping[str, slice],
+    rates_hz: np.ndarray,
+    gains: np.ndarray,
+    masks: Mapping[str, np.ndarray],
+) -> Layer:
+    """Also sets the thresholds of the layer's cores."""
+    population, size = network.graph.populations[name], network.layout.sizes[name]
+    response = measure_response(name, population, network.graph.dt_ms)
+    offsets_pa = network.offsets_pa[name].detach().cpu().double().numpy()
+    senders, trainable, weights_pa, may_excite, may_inhibit = _inputs(network, name, spans, masks)
+    if not (np.isfinite(weights_pa).all() and np.isfinite(offsets_pa).all()):
+        raise InputError(f"population '{name}' has weights or offsets that are not finite; retrain")
+    gain = gains[spans[name].start]
+    wanted_hz = gain * (response.threshold_hz - response.hz_per_pa * offsets_pa)
+    per_pa = np.where(weights_pa > 0, response.excitation_per_pa, response.inhibition_per_pa)
+    weights, rates_hz = weights_pa * per_pa * gain / gains[senders], rates_hz[senders]
+
+    # Neurons with like offsets share a core, whose bias is their mean.
+    def constant(key: str, default: float, low: float, high: float) -> float:
+        return float(np.clip(getattr(population.neuron, key, default), low, high))
+
+    refractory_ms = constant("refractory_ms", 1, 1, 10)
+    addresses = np.empty(size, np.int64)
+    addresses[np.argsort(wanted_hz, kind="stable")] = pool[:size]
+    cores = addresses // NEURONS_PER_CORE
+    for core in np.unique(cores):
+        highest_hz = threshold_range_hz(refractory_ms)[1]
+        design.thresholds_hz[core] = min(wanted_hz[cores == core].mean(), highest_hz)
+    weights *= compensation(wanted_hz, design.thresholds_hz[cores])[:, None]
+
+    crowded = (may_excite | may_inhibit).sum(1) > CAM_ENTRIES
+    if crowded.any():
+        weights[crowded] = prune(weights[crowded], rates_hz)
+        kept = ~crowded[:, None] | (weights != 0)
+        may_excite, may_inhibit = may_excite & kept, may_inhibit & kept
+        log.info("%s: pruned %d neurons with over %d inputs", name, crowded.sum(), CAM_ENTRIES)
+    efficacies = choose_efficacies(weights, rates_hz, design.most_entries)
+    taus_ms = constant("tau_ex_ms", 8, 1, 200), constant("tau_in_ms", 4, 1, 200)
+    return Layer(
+        senders=senders,
+        sender_rates_hz=rates_hz,
+        trainable=trainable,
+        may_excite=may_excite,
+        may_inhibit=may_inhibit,
+        model_thresholds_hz=wanted_hz,
+        core=CoreSettings(0.0, efficacies, *taus_ms, refractory_ms),
+        pool=pool,
+        weights=weights,
+        addresses=addresses,
+        excess_hz=np.zeros(size),
+        strengths=np.ones((size, 4)),
+        slots=np.full((size, CAM_ENTRIES), UNUSED),
+    )
+
+
+def _inputs(
+    network: Network, name: str, spans: Mapping[str, slice], masks: Mapping[str, np.ndarray]
+) -> list[np.ndarray]:
+    """All projections onto a population, side by side: each input's number and whether it
+    learns, then [neuron, input] weights in pA and whether they may be positive and negative."""
+    nothing = np.zeros((network.layout.sizes[name], 0), bool)
+    parts = [(np.zeros(0, np.int64), nothing[0], nothing.astype(float), nothing, nothing)]
+    for projection in network.layout.incoming[name]:
+        weights_pa = network.effective_weights_pa()[projection.name].detach().cpu().numpy().T
+        exists = np.asarray(masks.get(projection.name, np.ones_like(weights_pa.T, bool))).T
+        span = spans[projection.source]
+        parts.append(
+            (
+                np.arange(span.start, span.stop),
+                np.full(weights_pa.shape[1], projection.train_weights),
+                weights_pa * exists,
+                exists & (projection.sign != "inhibitory"),
+                exists & (projection.sign != "excitatory"),
+            )
+        )
+    return [np.ascontiguousarray(np.concatenate(part, -1)) for part in zip(*parts, strict=True)]

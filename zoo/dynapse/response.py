@@ -1,0 +1,99 @@
+"""Any neuron, in a model or on a chip, as one line: rate ≈ Σ weight·input rate − threshold.
+
+A weight is then a pure number, output spikes per input spike, which is how weights
+pass from one kind of neuron to another.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from _somatozoo.errors import InputError
+from zoo.dynapse.chip_network import HelperNetwork
+from zoo.dynapse.circuit import CHORD_HZ
+from zoo.network import Graph, Population, Projection, noise_keys
+from zoo.neurons import SpikeSource
+
+_SETTLING_MS, _COUNTING_MS, _REPEATS = 500, 1000, 4
+_MAGNITUDES = np.geomspace(1e-4, 1e5, 320)
+
+
+class Response(NamedTuple):
+    threshold_hz: float  # of a neuron with no offset
+    hz_per_pa: float  # of an offset
+    excitation_per_pa: float  # the weight that 1 pA of a model's weight amounts to
+    inhibition_per_pa: float
+
+
+def level_at(rate_hz: np.ndarray | float, levels: np.ndarray, curves_hz: np.ndarray) -> np.ndarray:
+    """The input at which each rising curve of [level, neuron] first reaches a rate.
+
+    Only points at which the neuron fires are used, if need be by extrapolation.
+    """
+    neuron, last = np.arange(curves_hz.shape[1]), len(levels) - 1
+    reached, fires = curves_hz >= rate_hz, curves_hz > 0
+    above = np.where(reached.any(0), reached.argmax(0), last)
+    above = np.minimum(np.maximum(above, fires.argmax(0) + 1), last)
+    low_hz, high_hz = curves_hz[above - 1, neuron], curves_hz[above, neuron]
+    fraction = np.clip((rate_hz - low_hz) / np.maximum(high_hz - low_hz, 1e-6), -8, 8)
+    return levels[above - 1] + fraction * (levels[above] - levels[above - 1])
+
+
+def measure_response(name: str, population: Population, dt_ms: float) -> Response:
+    """By running the neuron, with its bias and noise, so that any model can be lowered."""
+    currents_pa = np.concatenate([-_MAGNITUDES[::-1], _MAGNITUDES])
+    curve_hz = _rates_hz(population, dt_ms, currents_pa, 0 * currents_pa)
+    chord_hz = CHORD_HZ * min(0.6 * curve_hz.max() / CHORD_HZ[1], 1)
+    low_pa, high_pa = (currents_pa[np.argmax(curve_hz >= rate)] for rate in chord_hz)
+    if not high_pa > low_pa:
+        raise InputError(
+            f"population '{name}': its firing rate does not rise gradually with its input, as a "
+            "chip neuron's does; change its neuron's parameters"
+        )
+    # Again, finely, around the part that matters.
+    currents_pa = low_pa + (high_pa - low_pa) * np.linspace(-0.5, 1.5, 96)
+    curve_hz = _rates_hz(population, dt_ms, currents_pa, 0 * currents_pa)
+    low_pa, high_pa = (currents_pa[np.argmax(curve_hz >= rate)] for rate in chord_hz)
+    span_hz = float(np.ptp(chord_hz))
+    hz_per_pa = span_hz / max(high_pa - low_pa, currents_pa[1] - currents_pa[0])
+
+    def per_pa(start_pa: float, sign: int, until_hz: float) -> float:
+        """From the weight at which a spike in every step moves the rate along the chord."""
+        rates_hz = _rates_hz(population, dt_ms, 0 * _MAGNITUDES + start_pa, sign * _MAGNITUDES)
+        crossed = max(int(np.argmax(sign * (rates_hz - until_hz) >= 0)), 1)
+        return span_hz * dt_ms / 1000 / _MAGNITUDES[crossed - 1 : crossed + 1].mean()
+
+    return Response(
+        hz_per_pa * low_pa - chord_hz[0],
+        hz_per_pa,
+        per_pa(low_pa, 1, chord_hz[1]),
+        per_pa(high_pa, -1, chord_hz[0]),
+    )
+
+
+@torch.no_grad()
+def _rates_hz(
+    population: Population, dt_ms: float, currents_pa: np.ndarray, weights_pa: np.ndarray
+) -> np.ndarray:
+    own = population.model_dump(include={"neuron", "noise", "bias_pa"})
+    graph = Graph(
+        dt_ms=dt_ms,
+        populations={
+            "probe": Population(size=1, neuron=SpikeSource()),
+            "cells": Population(size=len(currents_pa), **own),
+        },
+        projections=(Projection(source="probe", target="cells", delay_ms=0),),
+    )
+    network = HelperNetwork(graph)
+    network.offsets_pa["cells"].copy_(torch.from_numpy(currents_pa))
+    network.weights_pa["probe->cells"].copy_(torch.from_numpy(weights_pa))
+    bin_steps, bins = max(round(_SETTLING_MS / dt_ms), 1), _COUNTING_MS // _SETTLING_MS
+    counts = network(
+        {"probe": torch.ones(_REPEATS, 1, 1)},
+        sample_of_step=torch.zeros((1 + bins) * bin_steps),
+        noise_keys=noise_keys(0, range(_REPEATS)),
+        bin_steps=bin_steps,
+        observe=["cells"],
+    ).counts["cells"]
+    return counts[:, 1:].mean((0, 1)).numpy() * 1000 / (bin_steps * dt_ms)

@@ -1,0 +1,64 @@
+"""A local, online filter against a chip's spurious spikes on the output map.
+
+Ortone et al. 2026 use one; their equation was not available, so this form is ours.
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from zoo.kernels.interface import kernel
+from zoo.readouts import Contact, ContactDecoder, Decoding, SomatotopicMap
+
+_REACH_SPACINGS = 1.6  # the eight neighbours on a square grid
+_SUPPORT_MS = 200.0
+
+
+class FilteredDecoder(ContactDecoder):
+    """A spike counts only if a neighbour on the map has fired within the last 200 ms.
+
+    A contact raises a bump of many neurons, while a mismatched neuron fires alone.
+    """
+
+    def __init__(
+        self,
+        settings: Decoding,
+        skin_map: SomatotopicMap,
+        dt_ms: float,
+        multitouch: bool = False,
+        trial: int = 0,
+    ) -> None:
+        super().__init__(settings, skin_map, dt_ms, multitouch, trial)
+        self._neighbours = _neighbours(skin_map.positions_mm.cpu().double().numpy().tobytes())
+        self._support_steps = math.ceil(_SUPPORT_MS / dt_ms)
+        self._supported_until = np.zeros(len(self._neighbours) + 1, np.int64)
+        self._steps = 0
+
+    def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> list[Contact]:
+        spikes = self._steps + np.asarray(step, np.int64), np.ascontiguousarray(neuron, np.int64)
+        kept = _supported(*spikes, self._neighbours, self._supported_until, self._support_steps)
+        self._steps += steps
+        return super().push(step[kept], neuron[kept], steps)
+
+
+@functools.lru_cache(maxsize=4)
+def _neighbours(positions: bytes) -> np.ndarray:
+    """[neuron, 8], padded with the number of neurons."""
+    positions_mm = np.frombuffer(positions).reshape(-1, 2)
+    distance_mm, index = KDTree(positions_mm).query(positions_mm, k=range(2, 10))
+    near = distance_mm <= _REACH_SPACINGS * np.median(distance_mm[:, 2])
+    return np.where(near, index, len(positions_mm))
+
+
+@kernel()
+def _supported(
+    step: np.ndarray, neuron: np.ndarray, neighbours: np.ndarray, until: np.ndarray, span: int
+) -> np.ndarray:
+    kept = np.empty(len(step), np.bool_)
+    for spike in range(len(step)):
+        kept[spike] = step[spike] < until[neuron[spike]]
+        for neighbour in neighbours[neuron[spike]]:
+            until[neighbour] = step[spike] + span
+    return kept

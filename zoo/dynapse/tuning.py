@@ -1,0 +1,84 @@
+"""Fine-tuning from a chip's output spikes alone.
+
+With y the spike counts in a window, E the task's error on each count, and m = 1 where a neuron
+fires and a small leak where it does not, each neuron is taken for its line (see `response`):
+
+    ∂/∂w_ji = Σ m_j E_j y_i        ∂/∂threshold = −Σ m_j E_j        E_i = Σ_j m_j w_ji E_j
+
+Adam moves the shadow weights and each core's threshold.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from zoo.dynapse.circuit import threshold_range_hz
+from zoo.dynapse.design import Design
+from zoo.dynapse.hardware import CAM_ENTRIES, CORES
+from zoo.dynapse.rounding import LARGE
+
+_SILENT_SLOPE = 0.1
+_BETAS = 0.9, 0.999
+_THRESHOLDS = "core thresholds"  # no population can have this name
+
+
+class Lesson(NamedTuple):
+    """What one batch of trials showed. Arrays are [window, neuron], by population."""
+
+    counts: Mapping[str, np.ndarray]
+    firing: Mapping[str, np.ndarray]
+    errors: Mapping[str, np.ndarray]  # the objective's derivative by the outputs' counts
+    window_s: float
+    active: np.ndarray  # [window]: whether there was something to decode
+
+
+def gradients(design: Design, lesson: Lesson) -> dict[str, np.ndarray]:
+    """For each layer's weights, and for the cores' thresholds."""
+    counts = np.concatenate([lesson.counts[name] for name in design.sizes], 1)
+    errors = np.concatenate([lesson.errors.get(n, 0 * lesson.counts[n]) for n in design.sizes], 1)
+    found, start = {_THRESHOLDS: np.zeros(CORES)}, sum(design.inputs.values())
+    for name, layer in design.layers.items():  # an error passes round a loop once
+        slope = np.where(lesson.firing[name], np.float32(1), np.float32(_SILENT_SLOPE))
+        delta = errors[:, start : start + len(layer.weights)] * slope
+        start += len(layer.weights)
+        found[name] = (delta.T @ counts[:, layer.senders]) * layer.trainable
+        found[_THRESHOLDS] -= np.bincount(layer.cores, delta.sum(0), CORES)
+        errors[:, layer.senders] += delta @ layer.weights.astype(np.float32)
+    return found
+
+
+def update(
+    design: Design,
+    lesson: Lesson,
+    moments: dict[str, np.ndarray],
+    done: int,
+    weight_step: float,
+    threshold_step_hz: float,
+) -> None:
+    """One step of Adam, after `done` others. `weight_step` is in units of a large CAM entry."""
+    steps = {}
+    for key, gradient in gradients(design, lesson).items():
+        mean, square = moments.setdefault(key, np.zeros((2, *gradient.shape)))
+        mean += (1 - _BETAS[0]) * (gradient - mean)
+        square += (1 - _BETAS[1]) * (np.square(gradient) - square)
+        size = np.sqrt(square / (1 - _BETAS[1] ** (done + 1)))
+        # A synapse that was hardly used has seen mostly noise, and so moves less.
+        size += 1e-20 + (0.3 * size.mean(-1, keepdims=True) if size.ndim == 2 and size.size else 0)
+        steps[key] = mean / (1 - _BETAS[0] ** (done + 1)) / size
+
+    design.thresholds_hz -= threshold_step_hz * steps[_THRESHOLDS]
+    for name, layer in design.layers.items():
+        excitation, inhibition = (layer.efficacies[:, kind, None] for kind in LARGE)
+        unit = layer.core.efficacies[list(LARGE)]
+        inhibits = ~layer.may_excite | (layer.weights < 0)
+        weights = layer.weights - weight_step * np.where(inhibits, unit[1], unit[0]) * steps[name]
+        # Shadow weights stay within what the CAM can express.
+        weights = weights.clip(
+            -design.most_entries * inhibition * layer.may_inhibit,
+            design.most_entries * excitation * layer.may_excite,
+        )
+        entries = np.where(weights < 0, -weights / inhibition, weights / excitation).sum(1)
+        layer.weights = weights / np.maximum(entries / CAM_ENTRIES, 1)[:, None]
+        highest_hz = threshold_range_hz(layer.core.refractory_ms)[1]
+        design.thresholds_hz[layer.cores] = design.thresholds_hz[layer.cores].clip(max=highest_hz)
