@@ -14,6 +14,10 @@ log = logging.getLogger(__name__)
 
 def load(name: str | Path) -> ZooModel:
     path = Path(name).expanduser()
+    if (path / "deployment.json").is_file():
+        from zoo.dynapse import DeploymentFolder
+
+        return DeploymentFolder(path).load()
     if path.is_dir():
         if not (path / "model.ckpt").is_file():
             unfinished = (path / "last.ckpt").is_file()

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from _somatozoo.errors import InputError, concerning
 from zoo.studies import study_names
 
-_MODEL = "a zoo name (see `somatozoo list`), a run folder or a .ckpt file"
+_MODEL = "a zoo name (see `somatozoo list`), a run or deployment folder, or a .ckpt file"
 _DATA = "a file, a folder, a downloadable set or a simulator"
 
 
@@ -88,6 +88,25 @@ def _parser() -> ArgumentParser:
         "--multitouch", action="store_true", help="skin: allow simultaneous contacts"
     )
     _add_noise(command)
+
+    command = add("export", "write a model in another system's format")
+    command.add_argument("model", metavar="MODEL", help=_MODEL)
+    command.add_argument("--to", required=True, choices=["dynapse"])
+    command.add_argument("--out", required=True, type=Path, metavar="PATH")
+    command.epilog = "--deploy.scheme 2bit allows one CAM entry for each connection."
+    command.set_defaults(sections=("deploy",))
+
+    command = add("deploy", "put a model on DYNAP-SE and fine-tune it there")
+    command.add_argument("model", metavar="MODEL", help=_MODEL)
+    command.add_argument("--out", required=True, type=Path, metavar="DIR")
+    command.add_argument("--chip", choices=["emulator", "board"], default="emulator")
+    command.add_argument(
+        "--chip-seed", type=_seed, default=0, metavar="N", help="which emulated chip, or board"
+    )
+    restart = command.add_mutually_exclusive_group()
+    restart.add_argument("--resume", action="store_true", help="continue the deployment in DIR")
+    restart.add_argument("--overwrite", action="store_true", help="replace the deployment in DIR")
+    _add_overrides(command, "deploy", "data")
 
     command = add("convert", "join recordings in one HDF5 store")
     command.add_argument("files", nargs="+", metavar="FILE", help=_DATA)

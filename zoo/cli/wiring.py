@@ -42,3 +42,8 @@ def data_for_model(model: ZooModel, overrides: Mapping[str, Any]) -> TrialDataMo
         # The training data under another name: its test trials must be the same ones.
         return open_data(model.family, with_overrides({"data": trained}, overrides)["data"])
     return data
+
+
+def model_and_data(name: str, overrides: Mapping[str, Any]) -> tuple[ZooModel, TrialDataModule]:
+    model = load_model(name)
+    return model, data_for_model(model, overrides)

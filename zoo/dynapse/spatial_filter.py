@@ -13,13 +13,17 @@ from zoo.kernels.interface import kernel
 from zoo.readouts import Contact, ContactDecoder, Decoding, SomatotopicMap
 
 _REACH_SPACINGS = 1.6  # the eight neighbours on a square grid
+_SHARES = 9  # at an edge, a neuron keeps those of its missing neighbours
+_THRESHOLDS = "threshold_hz", "peak_threshold_hz"
 _SUPPORT_MS = 200.0
 
 
 class FilteredDecoder(ContactDecoder):
-    """A spike counts only if a neighbour on the map has fired within the last 200 ms.
+    """A spike counts only if a neighbour on the map has fired within the last 200 ms, and it
+    is then shared equally among the 3 × 3 places around it.
 
-    A contact raises a bump of many neurons, while a mismatched neuron fires alone.
+    A contact raises a bump of many neurons, while a mismatched neuron fires alone or
+    sticks out of the bump.
     """
 
     def __init__(
@@ -30,6 +34,9 @@ class FilteredDecoder(ContactDecoder):
         multitouch: bool = False,
         trial: int = 0,
     ) -> None:
+        # A share is passed on as a whole spike, so the thresholds rise to match.
+        thresholds = {key: _SHARES * getattr(settings, key) for key in _THRESHOLDS}
+        settings = settings.model_copy(update=thresholds)
         super().__init__(settings, skin_map, dt_ms, multitouch, trial)
         self._neighbours = _neighbours(skin_map.positions_mm.cpu().double().numpy().tobytes())
         self._support_steps = math.ceil(_SUPPORT_MS / dt_ms)
@@ -40,7 +47,10 @@ class FilteredDecoder(ContactDecoder):
         spikes = self._steps + np.asarray(step, np.int64), np.ascontiguousarray(neuron, np.int64)
         kept = _supported(*spikes, self._neighbours, self._supported_until, self._support_steps)
         self._steps += steps
-        return super().push(step[kept], neuron[kept], steps)
+        own = neuron[kept, None]
+        around = self._neighbours[neuron[kept]]
+        places = np.hstack([own, np.where(around < len(self._neighbours), around, own)])
+        return super().push(np.repeat(step[kept], _SHARES), places.ravel(), steps)
 
 
 @functools.lru_cache(maxsize=4)

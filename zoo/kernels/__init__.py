@@ -4,7 +4,11 @@
 function pointer, so a new model is one file here and one entry in NEURON_KERNELS.
 """
 
-from zoo.kernels import lif, source
+from zoo.kernels import adexp, lif, source
 from zoo.kernels.interface import NeuronKernel
 
-NEURON_KERNELS: dict[str, NeuronKernel] = {"lif": lif.KERNEL, "source": source.KERNEL}
+NEURON_KERNELS: dict[str, NeuronKernel] = {
+    "adexp": adexp.KERNEL,
+    "lif": lif.KERNEL,
+    "source": source.KERNEL,
+}

@@ -1,9 +1,10 @@
 """A LightningModule for each family."""
 
 from zoo.models.base import ZooModel
+from zoo.models.force import ForceDecoder
 from zoo.models.skin import SkinLocaliser
 
 # A checkpoint names a family from this list, never a class to import.
-FAMILIES: dict[str, type[ZooModel]] = {"skin": SkinLocaliser}
+FAMILIES: dict[str, type[ZooModel]] = {"skin": SkinLocaliser, "force": ForceDecoder}
 
-__all__ = ["FAMILIES", "SkinLocaliser", "ZooModel"]
+__all__ = ["FAMILIES", "ForceDecoder", "SkinLocaliser", "ZooModel"]

@@ -5,10 +5,13 @@ from typing import Annotated
 from pydantic import Field
 
 from _somatozoo.settings import default_tag
+from zoo.neurons.adexp import AdExp, AdExpState
 from zoo.neurons.base import Neuron
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 
-AnyNeuron = Annotated[LIF | SpikeSource, Field(discriminator="model"), default_tag("model", "lif")]
+AnyNeuron = Annotated[
+    LIF | AdExp | SpikeSource, Field(discriminator="model"), default_tag("model", "lif")
+]
 
-__all__ = ["LIF", "AnyNeuron", "LIFState", "Neuron", "SpikeSource"]
+__all__ = ["LIF", "AdExp", "AdExpState", "AnyNeuron", "LIFState", "Neuron", "SpikeSource"]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from _somatozoo.errors import InputError
 from _somatozoo.files import replacing, write_text
 from zoo.checkpoint import load_model, save_model
 from zoo.config import load_config, with_overrides
@@ -26,6 +27,16 @@ class Study:
     overrides: Mapping[str, Any]
     # From a config's `data` section and a seed to the family's datamodule.
     open_data: Callable[[Mapping[str, Any], int], Any]
+    # From a MODEL argument and `data.*` overrides to that model and its datamodule.
+    open_model: Callable[[str, Mapping[str, Any]], tuple[Any, Any]] | None = None
+
+    def load(self, name: str) -> tuple[Any, Any]:
+        """A trained model of any family, and the user's data or else the model's own."""
+        assert self.open_model
+        for key in self.overrides:
+            if not key.startswith("data."):
+                raise InputError(f"{self.name} trains no model, so it has no option --{key}")
+        return self.open_model(name, self.overrides)
 
     def data(self, overrides: Mapping[str, Any] | None = None) -> Any:
         """The user's data, or else the family's simulator. `overrides` are dotted `data.*` keys."""

@@ -5,7 +5,7 @@ import importlib
 from argparse import Namespace
 
 from _somatozoo.errors import InputError, suggestion
-from zoo.cli.wiring import open_data
+from zoo.cli.wiring import model_and_data, open_data
 from zoo.config import with_overrides
 from zoo.evaluation.report import table_as_text
 from zoo.studies import study_names
@@ -24,7 +24,8 @@ def run(arguments: Namespace) -> None:
     if RunFolder(arguments.out).config.exists():
         raise InputError(f"{arguments.out}: this is a run folder; choose another for the study")
 
-    study = Study(name, arguments.out, others, functools.partial(open_data, module.FAMILY))
+    family_data = functools.partial(open_data, module.FAMILY)
+    study = Study(name, arguments.out, others, family_data, model_and_data)
     sections = module.run(study, options)
     report = study.write(sections)
     for section in sections:
