@@ -36,7 +36,9 @@ _READOUT_S = 0.02  # for the last events to cross the USB link
 class Board:
     """`api` is the `samna` module. Any error closes the device, and so does leaving a `with`."""
 
-    def __init__(self, api: Any, device: int = 0, sleep: Callable[[float], None] = time.sleep) -> None:
+    def __init__(
+        self, api: Any, device: int = 0, sleep: Callable[[float], None] = time.sleep
+    ) -> None:
         self._api, self._sleep = api, sleep
         self._netlist: Netlist | None = None
         found = api.device.get_unopened_devices()
@@ -83,7 +85,9 @@ class Board:
             for chip, core, name, coarse, fine in netlist.biases.rows():
                 parameter = self._api.dynapse1.Dynapse1Parameter(name, coarse, fine)
                 self._model.update_single_parameter(parameter, chip, core)
-            if self._netlist is None or not np.array_equal(self._netlist.addresses, netlist.addresses):
+            if self._netlist is None or not np.array_equal(
+                self._netlist.addresses, netlist.addresses
+            ):
                 self._select(netlist)
             self._netlist = netlist
 
@@ -155,7 +159,12 @@ class Board:
                 add(LONGEST_ISI)
                 isi -= LONGEST_ISI
             event = self._api.dynapse1.FpgaSpikeEvent()
-            event.isi, event.neuron_id, event.target_chip, event.core_mask = isi, tag, chip, core_mask
+            event.isi, event.neuron_id, event.target_chip, event.core_mask = (
+                isi,
+                tag,
+                chip,
+                core_mask,
+            )
             events.append(event)
 
         add(0)  # the first event's interval is lost, so it must not be a spike's
@@ -194,6 +203,8 @@ def _pieces(time_us: np.ndarray, duration_us: int) -> Iterator[tuple[int, int, i
         beyond = np.searchsorted(time_us, lead_in_us) + room
         end_us = min(duration_us, lead_in_us + _LONGEST_PIECE_US, *time_us[beyond : beyond + 1])
         if end_us <= start_us:
-            raise InputError(f"over {room // 2 // CHIPS} input spikes at once overfill the generator")
+            raise InputError(
+                f"over {room // 2 // CHIPS} input spikes at once overfill the generator"
+            )
         yield lead_in_us, start_us, int(end_us)
         start_us = int(end_us)

@@ -88,7 +88,9 @@ class ChipNetwork(Network):
             if name in sent:
                 trial, step, neuron = (each.numpy() for each in sent[name])
             else:
-                trial, step, number = received[:, (received[2] >= span.start) & (received[2] < span.stop)]
+                trial, step, number = received[
+                    :, (received[2] >= span.start) & (received[2] < span.stop)
+                ]
                 neuron = number - span.start
             shape = batch, -(-steps // bin_steps), span.stop - span.start
             where = (trial * shape[1] + step // bin_steps) * shape[2] + neuron

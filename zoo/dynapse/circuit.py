@@ -88,7 +88,9 @@ def set_core(biases: Biases, core: int, settings: CoreSettings) -> None:
     leak_pa = np.interp(settings.threshold_hz, thresholds_hz, leaks_pa)
     hz_per_pa = np.interp(leak_pa, leaks_pa, slopes)
     biases.set_current(core, "IF_TAU1_N", leak_pa)
-    biases.set_current(core, "IF_DC_P", max(thresholds_hz[0] - settings.threshold_hz, 0) / hz_per_pa)
+    biases.set_current(
+        core, "IF_DC_P", max(thresholds_hz[0] - settings.threshold_hz, 0) / hz_per_pa
+    )
     biases.set_current(core, "IF_THR_N", SOMA_GAIN_PA)
     biases.set_current(core, "IF_RFR_N", REFRACTORY_FC / settings.refractory_ms)
     for kind, (leak, gain, weight) in enumerate(SYNAPSE_BIASES):

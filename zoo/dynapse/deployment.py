@@ -127,7 +127,9 @@ class DeploymentFolder:
         netlist = stages.design.netlist()
         metrics["warnings"] = write_netlist(self.path, netlist)
         title = f"{model.task.capitalize()} on DYNAP-SE"
-        write_report(self.report, title, sections(netlist, metrics, target, stages.adapter.headline))
+        write_report(
+            self.report, title, sections(netlist, metrics, target, stages.adapter.headline)
+        )
         write_text(self.metrics, json.dumps(metrics, indent=2) + "\n")  # last: it marks the end
         self.progress.unlink(missing_ok=True)
         return metrics
@@ -191,7 +193,11 @@ class DeploymentFolder:
 
         def remember() -> None:
             nonlocal latest, saved_at
-            parts = {"design": stages.design.state(), "moments": progress.moments, "start": progress.start}
+            parts = {
+                "design": stages.design.state(),
+                "moments": progress.moments,
+                "start": progress.start,
+            }
             latest = (
                 {"metrics": metrics, "seconds": chip.seconds, "updates": progress.updates},
                 {f"{n}/{key}": x.copy() for n, part in parts.items() for key, x in part.items()},

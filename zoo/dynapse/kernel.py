@@ -55,7 +55,9 @@ def _log(x: Any) -> Any:
     """To within 0.001."""
     mantissa, exponent = _split(x)
     m = mantissa - ONE
-    return real(0.693147) * exponent + m * (real(0.98662) + m * (real(-0.40778) + m * real(0.11431)))
+    return real(0.693147) * exponent + m * (
+        real(0.98662) + m * (real(-0.40778) + m * real(0.11431))
+    )
 
 
 @kernel(inline="always")

@@ -88,7 +88,9 @@ def _probe_netlist(design: Design, addresses: np.ndarray, efficacy: np.ndarray) 
 
 
 def _regular_trains(rates_hz: dict[int, float]) -> Events:
-    trains = [np.arange(int(rate * _TRIAL_US / 1e6)) * 1e6 / (rate or 1) for rate in rates_hz.values()]
+    trains = [
+        np.arange(int(rate * _TRIAL_US / 1e6)) * 1e6 / (rate or 1) for rate in rates_hz.values()
+    ]
     time_us = np.concatenate(trains).astype(np.int64)
     generator = np.repeat(list(rates_hz), [len(train) for train in trains])
     order = np.argsort(time_us, kind="stable")

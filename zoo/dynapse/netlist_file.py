@@ -103,7 +103,9 @@ def from_record(record: Mapping[str, Any]) -> Netlist:
     for sender, item in enumerate(inputs + neurons):
         row = sender - len(inputs)
         with concerning(f"inputs.{sender}" if row < 0 else f"neurons.{row}"):
-            labels.append(Label(str(item.get("population", "inputs")), _field(item, "index", 2**20)))
+            labels.append(
+                Label(str(item.get("population", "inputs")), _field(item, "index", 2**20))
+            )
             places[sender] = _tag(item)
             reaches[sender] = _routes(item.get("routes", []))
             if row < 0:

@@ -1,6 +1,6 @@
 """An estimate of the chips' dynamic power. Static power and the FPGA are not in it.
 
-    P = Σ_senders rate·[E_spike + E_encode + cores reached·(E_broadcast + E_route) + matches·E_pulse]
+P = Σ_senders rate·[E_spike + E_encode + cores reached·(E_broadcast + E_route) + matches·E_pulse]
 """
 
 import numpy as np

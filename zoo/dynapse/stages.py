@@ -98,8 +98,12 @@ class Stages:
         network = ChipNetwork(self.model.network, chip, design.netlist())
         for done in range(progress.updates, updates):
             random = np.random.default_rng([self._settings.seed, done])
-            network.configure(design.netlist(random if done < _STOCHASTIC_SHARE * updates else None))
-            lesson = self.adapter.lesson(network, self._training, int(options["batch_size"]), random)
+            network.configure(
+                design.netlist(random if done < _STOCHASTIC_SHARE * updates else None)
+            )
+            lesson = self.adapter.lesson(
+                network, self._training, int(options["batch_size"]), random
+            )
             factor = min((done + 1) / 10, 1) * 0.5 * (1 + math.cos(math.pi * done / updates))
             steps = factor * options["weight_step"], factor * options["threshold_step_hz"]
             update(design, lesson, progress.moments, done, *steps)
@@ -123,7 +127,9 @@ class Stages:
             noise_keys=noise_keys(0, [0]),
         ).counts
         rates_hz = {
-            "active": [survey.counts[n][active].mean(0) / survey.window_s for n in self.design.sizes],
+            "active": [
+                survey.counts[n][active].mean(0) / survey.window_s for n in self.design.sizes
+            ],
             "rest": [resting[name][0, 0].numpy() / _REST_S for name in self.design.sizes],
         }
         energies = self._settings.energies

@@ -56,7 +56,7 @@ class SkinAdapter(Adapter):
         learning = learning.model_copy(update={"peak_rate_hz": peak_rate_hz})
         chosen = random.choice(len(trials), size, replace=size > len(trials))
         batch = default_collate([_excerpt(trials[k]) for k in chosen])
-        rate_hz = float(batch["rate_hz"][0]) or 1000 / model.settings.training_snapshot_ms
+        rate_hz = float(batch["rate_hz"][0]) or 1000 / model.settings.snapshot_ms
         sample_of_step = model.hold(rate_hz).sample_of_step(batch["signals"].shape[1])
         windows = Windows(learning, network.graph.dt_ms, sample_of_step)
         binned = network(
