@@ -166,9 +166,11 @@ class FakeSamna:
         assert self._clock_us - self._quiet_us >= 200_000, "the last trial has not died away"
         once = [0] + [event.isi for event in events[1:]]  # the first interval is lost ...
         time_us = np.cumsum(2 * once) * base // 90  # ... and the firmware plays it all twice
-        self._stimulus = self._clock_us, time_us, 2 * [
-            (event.neuron_id, event.target_chip, event.core_mask) for event in events
-        ]
+        self._stimulus = (
+            self._clock_us,
+            time_us,
+            2 * [(event.neuron_id, event.target_chip, event.core_mask) for event in events],
+        )
         self._prepared, self.playing = [], True
         self.stimuli.append(len(events))
 

@@ -54,7 +54,9 @@ def networks(draw):
 def unit_charges_fc(netlist):
     """[neuron, type]: what one CAM match brings, from the biases and the synapse's equation."""
     pa = netlist.biases.current_pa
-    leak, gain, weight = (np.array([pa(n) for n in names]) for names in zip(*SYNAPSE_BIASES, strict=True))
+    leak, gain, weight = (
+        np.array([pa(n) for n in names]) for names in zip(*SYNAPSE_BIASES, strict=True)
+    )
     tau_ms = 2 * 25 / 0.705 / leak
     jump_pa = gain / leak * weight * (1 - np.exp(-0.5 * 700 / pa("PULSE_PWLK_P") / tau_ms))
     return (jump_pa * tau_ms).T[netlist.cores]

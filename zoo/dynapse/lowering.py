@@ -30,6 +30,7 @@ def lower(
     rates_hz: Mapping[str, np.ndarray] | None = None,
     masks: Mapping[str, np.ndarray] | None = None,
     gains: Mapping[str, float] | None = None,
+    taus_ms: Mapping[str, tuple[float, float]] | None = None,
 ) -> Design:
     """A design whose `netlist()` passes the validator, or an InputError that names the limit.
 
@@ -40,6 +41,8 @@ def lower(
         rates_hz: each neuron's typical rate, by population. It decides what is pruned.
         masks: for projections that are not all-to-all, the [source, target] synapses that exist.
         gains: for some populations, how many times faster they are to fire than in the model.
+        taus_ms: for some populations, excitatory and inhibitory time constants in place of the
+            model's. A spike's charge stays the same.
     """
     graph, sizes = network.graph, network.layout.sizes
     for name in set(inputs) - sizes.keys():
@@ -59,6 +62,8 @@ def lower(
     gain = np.concatenate([np.full(sizes[n], (gains or {}).get(n, 1.0)) for n in spans])
     for name, pool in pools.items():
         layer = _lower_layer(network, name, design, pool, spans, rates * gain, gain, masks or {})
+        if taus_ms and name in taus_ms:
+            layer.core = layer.core._replace(tau_ex_ms=taus_ms[name][0], tau_in_ms=taus_ms[name][1])
         design.layers[name] = layer
     design.netlist()  # refuses inputs for which no spike generator is left
     return design

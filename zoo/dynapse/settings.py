@@ -23,7 +23,7 @@ class DeploySettings(Settings):
     spatial_filter: bool = True  # skin only
     # Skin only. A chip neuron without a constant input rests far below its threshold, where a
     # model's rests just under it. Larger weights make up for that, and the map fires faster.
-    map_gain: Annotated[float, Field(ge=0.5, le=10)] = 2.0
+    map_gain: Annotated[float, Field(ge=0.5, le=10)] = 2.5
     seed: NonNegativeInt = 0  # of the batches and the rounding
     retraining: Tuning = Tuning()  # on an emulated chip without mismatch
     tuning: Tuning = Tuning()  # on the target chip

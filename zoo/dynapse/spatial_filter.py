@@ -36,7 +36,10 @@ class FilteredDecoder(ContactDecoder):
     ) -> None:
         # A share is passed on as a whole spike, so the thresholds rise to match.
         thresholds = {key: _SHARES * getattr(settings, key) for key in _THRESHOLDS}
-        settings = settings.model_copy(update=thresholds)
+        # Sharing about triples the active places, so a third as many of them count as the top.
+        settings = settings.model_copy(
+            update=thresholds | {"quantile": settings.quantile ** (1 / 3)}
+        )
         super().__init__(settings, skin_map, dt_ms, multitouch, trial)
         self._neighbours = _neighbours(skin_map.positions_mm.cpu().double().numpy().tobytes())
         self._support_steps = math.ceil(_SUPPORT_MS / dt_ms)

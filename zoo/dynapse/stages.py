@@ -13,7 +13,6 @@ from zoo.dynapse.adapters import adapter_for
 from zoo.dynapse.chip import Chip
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.dynapse.emulator import Emulator
-from zoo.dynapse.lowering import lower
 from zoo.dynapse.matching import characterise, match
 from zoo.dynapse.power import power_uw
 from zoo.dynapse.settings import DeploySettings, Tuning
@@ -55,8 +54,7 @@ class Stages:
             name: np.sqrt(np.square(counts).mean(0)) / survey.window_s
             for name, counts in survey.counts.items()
         }
-        inputs, masks, gains = self.adapter.inputs, self.adapter.masks, self.adapter.gains
-        self.design = lower(model.network, inputs, settings.scheme, rates_hz, masks, gains)
+        self.design = self.adapter.lower(rates_hz)
 
     def ideal_chip(self) -> Emulator:
         """No mismatch and no drift, but the noise of the target's settings."""

@@ -5,7 +5,8 @@ fires and a small leak where it does not, each neuron is taken for its line (see
 
     ∂/∂w_ji = Σ m_j E_j y_i        ∂/∂threshold = −Σ m_j E_j        E_i = Σ_j m_j w_ji E_j
 
-Adam moves the shadow weights and each core's threshold.
+The last is for populations without an error of their own. Adam moves the shadow weights and
+each core's threshold.
 """
 
 from collections.abc import Mapping
@@ -28,7 +29,7 @@ class Lesson(NamedTuple):
 
     counts: Mapping[str, np.ndarray]
     firing: Mapping[str, np.ndarray]
-    errors: Mapping[str, np.ndarray]  # the objective's derivative by the outputs' counts
+    errors: Mapping[str, np.ndarray]  # the objective's derivative by some populations' counts
     window_s: float
     active: np.ndarray  # [window]: whether there was something to decode
 
@@ -37,6 +38,7 @@ def gradients(design: Design, lesson: Lesson) -> dict[str, np.ndarray]:
     """For each layer's weights, and for the cores' thresholds."""
     counts = np.concatenate([lesson.counts[name] for name in design.sizes], 1)
     errors = np.concatenate([lesson.errors.get(n, 0 * lesson.counts[n]) for n in design.sizes], 1)
+    hidden = np.repeat([n not in lesson.errors for n in design.sizes], list(design.sizes.values()))
     found, start = {_THRESHOLDS: np.zeros(CORES)}, sum(design.inputs.values())
     for name, layer in design.layers.items():  # an error passes round a loop once
         slope = np.where(lesson.firing[name], np.float32(1), np.float32(_SILENT_SLOPE))
@@ -44,7 +46,8 @@ def gradients(design: Design, lesson: Lesson) -> dict[str, np.ndarray]:
         start += len(layer.weights)
         found[name] = (delta.T @ counts[:, layer.senders]) * layer.trainable
         found[_THRESHOLDS] -= np.bincount(layer.cores, delta.sum(0), CORES)
-        errors[:, layer.senders] += delta @ layer.weights.astype(np.float32)
+        back = hidden[layer.senders] & (layer.senders >= sum(design.inputs.values()))
+        errors[:, layer.senders[back]] += delta @ layer.weights[:, back].astype(np.float32)
     return found
 
 

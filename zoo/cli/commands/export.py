@@ -6,7 +6,7 @@ from argparse import Namespace
 from _somatozoo.errors import InputError, concerning
 from zoo.cli.wiring import load_model
 from zoo.config import with_overrides
-from zoo.dynapse import DeploymentFolder, lower, read_netlist, write_netlist
+from zoo.dynapse import DeploymentFolder, read_netlist, write_netlist
 from zoo.dynapse.adapters import adapter_for
 from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, UNCALIBRATED
 from zoo.dynapse.settings import DeploySettings
@@ -32,9 +32,7 @@ def _to_dynapse(arguments: Namespace) -> None:
         section = with_overrides({"deploy": {}}, arguments.overrides)["deploy"]
         settings, model = DeploySettings.parse(section, "deploy"), load_model(arguments.model)
         with concerning(arguments.model):
-            own = adapter_for(model, settings)
-            design = lower(model.network, own.inputs, settings.scheme, None, own.masks, own.gains)
-        netlist = design.netlist()
+            netlist = adapter_for(model, settings).lower().netlist()
         log.info("this netlist is rounded but not retrained; `somatozoo deploy` makes a better one")
     write_netlist(out, netlist)
     log.info(UNCALIBRATED)

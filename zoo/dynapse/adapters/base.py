@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from zoo.dynapse.design import Design
 from zoo.dynapse.settings import DeploySettings
 from zoo.dynapse.tuning import Lesson
 from zoo.network import Network
 
 
 class Adapter(ABC):
-    inputs: ClassVar[tuple[str, ...]]  # the populations that become spike generators
     headline: ClassVar[str]  # the metric that reports show first
     # The defaults of `Tuning`.
     tuning: ClassVar[Mapping[str, float]]
@@ -22,13 +22,9 @@ class Adapter(ABC):
     def __init__(self, model: Any, settings: DeploySettings) -> None:
         self.model, self.settings = model, settings
 
-    @property
-    def masks(self) -> dict[str, np.ndarray]:
-        return {}
-
-    @property
-    def gains(self) -> dict[str, float]:
-        return {}
+    @abstractmethod
+    def lower(self, rates_hz: Mapping[str, np.ndarray] | None = None) -> Design:
+        """`rates_hz` are each population's typical rates, if there is data to measure them on."""
 
     @property
     def filters(self) -> bool:

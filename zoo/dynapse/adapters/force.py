@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from zoo.dynapse.adapters.base import Adapter, by_window
+from zoo.dynapse.design import Design
+from zoo.dynapse.lowering import lower
 from zoo.dynapse.tuning import Lesson
 from zoo.models.force.settings import INPUT
 from zoo.models.force.trials import FRAME_S, draw_windows
@@ -18,7 +20,6 @@ _LEAST_FORCE = 0.1  # of the peak
 
 
 class ForceAdapter(Adapter):
-    inputs = (INPUT,)
     headline = "rmse_pct_mvc"
     tuning: ClassVar[Mapping[str, float]] = {
         "updates": 150,
@@ -27,9 +28,9 @@ class ForceAdapter(Adapter):
         "threshold_step_hz": 0.1,
     }
 
-    @property
-    def masks(self) -> dict[str, np.ndarray]:
-        return {name: mask.numpy() for name, mask in self.model.masks.items()}
+    def lower(self, rates_hz: Mapping[str, np.ndarray] | None = None) -> Design:
+        masks = {name: mask.numpy() for name, mask in self.model.masks.items()}
+        return lower(self.model.network, [INPUT], self.settings.scheme, rates_hz, masks)
 
     def lesson(
         self, network: Network, trials: Sequence[Any], size: int, random: np.random.Generator
