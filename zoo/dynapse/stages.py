@@ -74,7 +74,7 @@ class Stages:
             metrics["float_filtered"] = filtered.evaluate(self._data.test_dataloader())
         log.info("retraining on an emulated chip without mismatch")
         chip = self.ideal_chip()
-        self.adapt(chip, self._settings.retraining)
+        self.adapt(chip, self._settings.retraining, stream=0)
         return metrics | {"quantised": self.test(chip)}
 
     def adapt(
@@ -83,8 +83,12 @@ class Stages:
         tuning: Tuning,
         progress: Progress | None = None,
         after_step: Callable[[], None] = lambda: None,
+        stream: int = 1,
     ) -> None:
-        """Characterise, match and fine-tune. The tuning is kept only if validation agrees."""
+        """Characterise, match and fine-tune. The tuning is kept only if validation agrees.
+
+        Another `stream` draws other batches.
+        """
         design, progress = self.design, progress or Progress()
         options = {**self.adapter.tuning, **tuning.model_dump(exclude_none=True)}
         updates = int(options["updates"])
@@ -95,7 +99,7 @@ class Stages:
             after_step()
         network = ChipNetwork(self.model.network, chip, design.netlist())
         for done in range(progress.updates, updates):
-            random = np.random.default_rng([self._settings.seed, done])
+            random = np.random.default_rng([self._settings.seed, stream, done])
             network.configure(
                 design.netlist(random if done < _STOCHASTIC_SHARE * updates else None)
             )
