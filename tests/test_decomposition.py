@@ -3,9 +3,11 @@
 import functools
 import hashlib
 import json
+import re
 import shutil
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,8 +19,10 @@ from datamodules.motor_units import Filters, HandSimulator, decompose, read_emg,
 from datamodules.motor_units.emg_simulator import simulate_emg
 from datamodules.motor_units.hyser import read_force, read_record
 from datamodules.motor_units.readers import read_file
+from datamodules.motor_units.separation import Extended
 
-HAND = HandSimulator(fingers=1, trials=2, duration_s=10, flexor_units=6, extensor_units=4)
+# The first seed whose every unit fires 20 times a trial; under 10 spikes are never a unit.
+HAND = HandSimulator(seed=2, fingers=1, trials=2, flexor_units=6, extensor_units=4)
 SMALL = {"extension": 8, "starts": 32}
 SESSION = "1dof_dataset/subject01_session1"
 
@@ -34,9 +38,8 @@ def agreement(first_s, second_s):
 
 def grid(trial):
     """The proximal flexor grid: its EMG, and the trains that are in it."""
-    return simulate_emg(HAND, 0, trial, side=4)[0][:, 48:], HAND.task(0, trial).trains_s["flexor"][
-        1::2
-    ]
+    emg, _ = simulate_emg(HAND, 0, trial, side=4)
+    return emg[:, 48:], HAND.task(0, trial).trains_s["flexor"][1::2]
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +52,22 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
 
 
+@pytest.mark.parametrize(("samples", "extension"), [(100, 1), (116, 4), (117, 4), (500, 17)])
+def test_products_by_fft_are_those_of_the_extended_matrix(samples, extension):
+    random = np.random.default_rng(0)
+    emg, vectors = random.normal(size=(samples, 3)), random.normal(size=(3 * extension, 2))
+    matrix = np.zeros((samples, 3 * extension))
+    for time in range(samples - extension + 1):
+        matrix[time] = emg[time : time + extension].ravel()
+    extended = Extended(emg, extension)
+    sources = extended.project(vectors)
+    np.testing.assert_allclose(sources, matrix @ vectors, atol=1e-9)
+    np.testing.assert_allclose(extended.weighted_sum(sources**2), matrix.T @ sources**2, atol=1e-7)
+
+
 def test_units_are_found_and_keep_their_numbers_in_a_later_trial(tmp_path):
     emg, truth = grid(0)
-    emg[:, 2], emg[7, 3] = 0, np.nan
+    emg[:, 8], emg[7, 9] = 0, np.nan  # besides the simulator's loud electrode
     found = decompose(emg, 2048, **SMALL)
     scores = np.array([[agreement(ours, true) for true in truth] for ours in found.trains_s])
     assert sorted(scores.argmax(1)) == [0, 1, 2]
@@ -89,7 +105,7 @@ def test_the_command_and_what_it_refuses(tmp_path, somatozoo, refused):
 
 def test_the_real_sample_blind_to_its_stored_units(real_data):
     times_s, units, *_ = read_file(real_data("openhdemg-sample")).trials[0]
-    found = decompose(*read_emg(real_data("openhdemg-sample")), starts=48).trains_s
+    found = decompose(*read_emg(real_data("openhdemg-sample"))).trains_s
     best = [max(agreement(times_s[units == unit], ours) for ours in found) for unit in range(5)]
     assert sorted(best)[1] >= 0.9
     assert max(agreement(a, b) for i, a in enumerate(found) for b in found[:i]) < 0.2
@@ -98,8 +114,19 @@ def test_the_real_sample_blind_to_its_stored_units(real_data):
 def test_hyser_force_is_in_pct_mvc_with_flexion_positive(hyser):
     stored = read_record(hyser / SESSION / "1dof_force_finger1_sample2.hea").values[:, 0]
     force, true = read_force(hyser / SESSION, 0, 2).values, HAND.task(0, 1).force_pct_mvc
-    assert stored[250] < 0 < force[250]
+    assert stored[625] < 0 < force[625]
     assert np.sqrt(np.mean((force - true) ** 2)) < 0.5
+
+
+def test_a_real_hyser_header(real_data, tmp_path):
+    header = shutil.copy(real_data("hyser-headers") / "random_force_sample1.hea", tmp_path)
+    lines = [line.split() for line in Path(header).read_text().splitlines()[1:]]
+    gains, baselines = np.array([re.split(r"[()]", line[2])[:2] for line in lines], float).T
+    stored = np.arange(250, dtype="<i2").reshape(50, 5)
+    stored.tofile(tmp_path / "random_force_sample1.dat")
+    recording = read_file(Path(header))
+    assert recording.fingers == ["thumb", "index", "middle", "ring", "little"]
+    np.testing.assert_allclose(recording.trials[0].force, (baselines - stored) / gains, rtol=1e-5)
 
 
 def test_hyser_channels_go_by_name(hyser, tmp_path):
@@ -162,4 +189,5 @@ def test_download_takes_one_session_and_checks_it(hyser, tmp_path, monkeypatch, 
     assert "ODC-By" in outcome.err
     assert sorted(f.relative_to(tmp_path / "hyser") for f in tmp_path.glob("hyser/*/*/*")) == files
     somatozoo("download", "hyser")  # all is there, so no server is needed
+    assert "hyser" in refused("download", "hysr")
     assert "subjects 1 to 20" in refused("download", "hyser", "--subject", 21)

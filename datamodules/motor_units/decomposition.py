@@ -17,7 +17,7 @@ from _somatozoo.settings import Settings
 from datamodules.arrays import read_arrays
 from datamodules.motor_units import conditioning
 from datamodules.motor_units.recording import EMG, digest_of, flatten
-from datamodules.motor_units.separation import Separator, Source, peaks_of, project
+from datamodules.motor_units.separation import Extended, Separator, Source, peaks_of
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +94,8 @@ class Filters:
                 log.warning(
                     "channels %s have gone bad since the filters were fitted", failed.tolist()
                 )
-            sources = project(clean, np.stack([unit.vector for unit in own.values()], 1))
+            vectors = np.stack([unit.vector for unit in own.values()], 1)
+            sources = Extended(clean, len(vectors) // len(channels)).project(vectors)
             if not 0.2 < (spread := float(np.median(sources.std(0)))) < 5:
                 log.warning(
                     "this EMG is %.2g times as strong as the one that the filters were fitted to; "
@@ -126,7 +127,8 @@ class Filters:
                 UnitFilter(*(values[f"unit_{number}_{key}"] for key in UnitFilter._fields))
                 for number in range(values["units"])
             ]
-            return cls(**{key: values[key] for key in cls.__dataclass_fields__} | {"units": units})
+            values["units"] = units
+            return cls(**{key: values[key] for key in cls.__dataclass_fields__})
 
 
 class Decomposition(NamedTuple):
@@ -214,7 +216,8 @@ def _checked(emg: ArrayLike, rate_hz: float) -> np.ndarray:
 
 
 def _search(separator: Separator, rate_hz: float, options: DecompositionSettings) -> list[Source]:
-    random, accepted, barren = np.random.default_rng(options.seed), [], 0
+    random, barren = np.random.default_rng(options.seed), 0
+    accepted: list[Source] = []
     for done in range(0, options.starts, _STARTS_PER_ROUND):
         sources = separator.search(min(_STARTS_PER_ROUND, options.starts - done), random)
         plausible = [each for each in sources if _is_a_unit(each, rate_hz, options)]

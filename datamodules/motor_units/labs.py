@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError, parsing
+from _somatozoo.files import decode_text
 from datamodules.arrays import numeric, scalar
 from datamodules.clock import agreed_rate
 from datamodules.motor_units.recording import EMG, Contraction, Recording, flatten, numbered
 
+GZIP_MARK = b"\x1f\x8b"
 _LONGEST_OTB_DELAY = 32  # samples; the extension factor is 8 unless the user changed it
 
 
@@ -132,7 +134,8 @@ def from_muedit(arrays: Mapping[str, Any], is_hdf5: bool) -> Recording:
 def read_openhdemg(path: Path) -> Recording:
     with parsing("openhdemg file"):
         content = path.read_bytes()
-        fields = json.loads(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
+        content = gzip.decompress(content) if content.startswith(GZIP_MARK) else content
+        fields = json.loads(decode_text(content))
         if not isinstance(fields, dict) or "FSAMP" not in fields:
             raise InputError("this JSON was not written by openhdemg: it has no FSAMP")
 
@@ -145,6 +148,6 @@ def read_openhdemg(path: Path) -> Recording:
 
         rate_hz, samples = _rate_hz("FSAMP", value("FSAMP")), table("RAW_SIGNAL")
         emg = EMG(samples.astype(np.float32), rate_hz) if samples.size else None
-        force = table("REF_SIGNAL")
-        force = force[:, :1] if np.isfinite(force).any() else None
+        reference = table("REF_SIGNAL")
+        force = reference[:, :1] if np.isfinite(reference).any() else None
         return _recording(value("MUPULSES", []), 0, rate_hz, force, emg)
