@@ -81,7 +81,7 @@ class SkinAdapter(Adapter):
 
         counts, targets = count(network), count(model.network)
         load = windows.mean(batch["load"][..., None])
-        bump = model.map.bump(batch["positions_mm"])[:, None]
+        bump = model.map.bumps(batch["positions_mm"]).amax(1, keepdim=True)
         peak = self.settings.map_gain * targets[OUTPUT].amax(2, keepdim=True) * (load >= AT_REST)
         targets[OUTPUT] = peak * bump ** (1 / _BUMP_WIDENING**2)
         errors = {name: counts[name] - targets[name] for name in counts}
