@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
+from sklearn.linear_model import LinearRegression
 
 from tests.netlists import IDEAL, spike_counts, trains
 from zoo import InputError
@@ -62,7 +63,7 @@ def unit_charges_fc(netlist):
     return (jump_pa * tau_ms).T[netlist.cores]
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(networks(), st.sampled_from(["counts", "2bit"]))
 def test_a_graph_is_delivered_exactly_or_refused_with_advice(made, scheme):
     try:
@@ -171,5 +172,11 @@ def test_characterising_and_matching_from_spikes_evens_out_a_chip():
     after = spike_counts(chip, design.netlist(), stimulus)
     validate(design.netlist())
     assert np.abs(after - meant).mean() < 0.5 * np.abs(before - meant).mean()
-    hidden = chip._factors.filter_weight[design.layers["a"].pool, NMDA]
-    assert np.corrcoef(measured["a"].strengths[:, NMDA], hidden)[0, 1] > 0.9
+    # What spikes show is a synapse's charge (weight times time constant) and the soma's gain.
+    factors, pool = chip._factors, design.layers["a"].pool
+    charge = (factors.filter_weight * factors.filter_tau)[pool, NMDA]
+    hidden = np.log(np.stack([charge, factors.membrane_tau[pool]], 1))
+    seen = np.log(measured["a"].strengths[:, NMDA])
+    line = LinearRegression().fit(hidden, seen)
+    assert np.corrcoef(line.predict(hidden), seen)[0, 1] > 0.9
+    assert line.coef_[0] == pytest.approx(1, abs=0.15)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoo.dynapse.biases import SYNAPSE_BIASES, Biases
+from zoo.dynapse.biases import FULL_SCALE_PA, SYNAPSE_BIASES, Biases
 from zoo.dynapse.hardware import GABA_A
 
 KAPPA, THERMAL_MV = 0.705, 25.0
@@ -30,6 +30,8 @@ REFRACTORY_FC, PULSE_FC = (pf * 700 for pf in (1.5, 0.5))
 # What lowering chooses. A gain of two to three times the leak is INI's advice.
 SOMA_GAIN_PA = 16.0
 SYNAPSE_GAIN = 4.0
+_LOWEST_CODE_PA = FULL_SCALE_PA[0] / 255
+_LEAST_WEIGHT_PA = 20 * _LOWEST_CODE_PA
 LEAK_RANGE_PA = SOMA_FC / 22, SOMA_FC / 5.5  # a weaker leak would lose to the feedback
 
 # Neurons are compared by the chord of their f-I curve between these rates.
@@ -96,11 +98,13 @@ def set_core(biases: Biases, core: int, settings: CoreSettings) -> None:
     for kind, (leak, gain, weight) in enumerate(SYNAPSE_BIASES):
         wanted_ms = settings.tau_in_ms if kind <= GABA_A else settings.tau_ex_ms
         biases.set_current(core, leak, SYNAPSE_FC / wanted_ms)
-        biases.set_current(core, gain, SYNAPSE_GAIN * SYNAPSE_FC / wanted_ms)
         tau_ms = SYNAPSE_FC / biases.current_pa(leak)[core]
         charge_fc = 1000 * settings.efficacies[kind] / hz_per_pa
         if kind == GABA_A:  # it acts on I_m, which averages about 0.6 I_th in a firing neuron
             charge_fc *= SOMA_GAIN_PA / (0.6 * THRESHOLD_PA)
-        per_weight_ms = biases.current_pa(gain)[core] / SYNAPSE_FC * tau_ms**2
-        per_weight_ms *= pulse_fraction(biases, tau_ms, core)
-        biases.set_current(core, weight, charge_fc / per_weight_ms)
+        product_pa2 = charge_fc * SYNAPSE_FC / tau_ms**2 / pulse_fraction(biases, tau_ms, core)
+        # A very weak synapse gets less gain, or its weight would fall between the lowest codes.
+        gain_pa = min(SYNAPSE_GAIN * SYNAPSE_FC / wanted_ms, product_pa2 / _LEAST_WEIGHT_PA)
+        biases.set_current(core, gain, max(gain_pa, _LOWEST_CODE_PA))
+        weight_pa = product_pa2 / biases.current_pa(gain)[core]
+        biases.set_current(core, weight, max(weight_pa, _LOWEST_CODE_PA))

@@ -16,7 +16,7 @@ from zoo.dynapse.response import level_at
 # Each neuron listens to four generators, one for each type, through so many entries.
 _ENTRIES = np.array([12, 12, 24, 16])
 # NMDA traces the f-I curve. At the reference level a nominal neuron fires at 50 Hz.
-_LEVELS_HZ = np.array([0, 30, 60, 90, 120, 160, 200, 250, 300, 380, 480, 620, 800.0])
+_LEVELS_HZ = np.concatenate([[0], np.geomspace(30, 800, 24)])
 _REFERENCE_HZ = 300.0
 # Each other type is added to an NMDA level, and moves the neuron along that curve.
 _BASE_HZ = {GABA_B: 380.0, GABA_A: 380.0, AMPA: 200.0}
