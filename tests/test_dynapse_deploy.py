@@ -263,7 +263,8 @@ def test_mistakes_are_refused_before_anything_is_lost(decoder, deployed, refused
 
 def test_a_deployment_streams(deployed):
     model = DeploymentFolder(deployed).load()
-    counts = np.random.default_rng(0).random((3000, model.channels)) < 0.008
+    flexing = model.masks["units->flexors"].any(1).numpy()
+    counts = np.random.default_rng(0).random((3000, model.channels)) < 0.008 * flexing
     whole = [row.force_pct_mvc for row in model.predict(counts, 1000, noise=False)]
     stream = model.stream(1000, noise=False)
     parts = [row.force_pct_mvc for part in np.split(counts, 12) for row in stream.push(part)]

@@ -92,7 +92,7 @@ class DeploymentFolder:
         if (target.chip == "board") != (board is not None):
             raise InputError("give an opened board if, and only if, the target is a board")
         model = _tied_to(model, data)
-        record = {
+        record: dict[str, Any] = {
             "format_version": DEPLOYMENT_FORMAT,
             "target": target.model_dump(mode="json"),
             "recipe": _recipe(model, target.settings),
@@ -187,7 +187,7 @@ class DeploymentFolder:
     def _saving(
         self, stages: Stages, progress: Progress, chip: Metered, metrics: dict[str, Any]
     ) -> Iterator[Any]:
-        """Yields a call that remembers a whole step. The last one is saved however the block ends."""
+        """Yields a call that remembers a whole step. The last is saved however this ends."""
         latest: Sequence[Any] = ()
         saved_at = -np.inf
 

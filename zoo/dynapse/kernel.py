@@ -81,7 +81,7 @@ def _omega(x: Any) -> Any:
 
 
 @kernel(_nrt=False, fastmath=True)
-def _step(cell: np.ndarray, key: int, constants: tuple) -> int:
+def _step(cell: np.ndarray, key: int, constants: tuple) -> np.int32:
     """Advance one block, and return how many of its neurons fired."""
     dt_ms, per_charge, floor_pa, exponent, noise = constants
     per_floor, fired_count = ONE / floor_pa, np.int32(0)

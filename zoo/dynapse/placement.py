@@ -50,8 +50,8 @@ def allot_neurons(
         if len(pools[name]) < size and free:
             raise InputError(
                 f"population '{name}': a core tells at most {TAGS - 1} senders apart by their "
-                f"tags, which leaves room for {len(pools[name])} of its {size} neurons. Make it, or "
-                f"the other populations that project to {_quoted(targets[name])}, smaller"
+                f"tags, which leaves room for {len(pools[name])} of its {size} neurons. Make it, "
+                f"or the other populations that project to {_quoted(targets[name])}, smaller"
             )
         if len(pools[name]) < size:
             raise InputError(

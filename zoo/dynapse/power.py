@@ -26,7 +26,7 @@ class Energies(Settings):
 
 
 def power_uw(netlist: Netlist, rates_hz: np.ndarray, energies: Energies) -> dict[str, float]:
-    """From each sender's rate. A generator's spike is made off the chip, and costs from there on."""
+    """From each sender's rate. A generator's spike costs only its delivery."""
     on_chip_hz = rates_hz[len(netlist.inputs) :].sum()
     broadcasts_hz = rates_hz @ netlist.reaches.sum(1)
     matches_hz = rates_hz @ (netlist.listeners()[:, netlist.sender_tags].T * netlist.reaches).sum(1)

@@ -35,9 +35,8 @@ def run(arguments: Namespace) -> None:
     kind = "simulated" if metrics["simulated"] else "recorded"
     print(f"test results on {data.settings.path} ({kind} data), tuned for the {target.chip}")
     print(table_as_text([{k: row[k] for k in ("stage", headline)} for row in stage_table(metrics)]))
-    print(
-        f"estimated power: {metrics['power_uw']:.3g} µW active, {metrics['rest_power_uw']:.3g} µW at rest"
-    )
+    active_uw, rest_uw = metrics["power_uw"], metrics["rest_power_uw"]
+    print(f"estimated power: {active_uw:.3g} µW active, {rest_uw:.3g} µW at rest")
     print(f"chip time for matching and fine-tuning: {metrics['chip_time_s']['tuning']:.0f} s")
     print(f"report: {folder.report}")
 

@@ -36,7 +36,7 @@ class ForceAdapter(Adapter):
         self, network: Network, trials: Sequence[Any], size: int, random: np.random.Generator
     ) -> Lesson:
         model = self.model
-        trial = model.trial(trials[random.integers(len(trials))])
+        trial = model.trial(trials[int(random.integers(len(trials)))])
         windows = draw_windows(trial, size, model.settings.learning, network.graph.dt_ms, random)
         with torch.no_grad():
             counts = network(
