@@ -85,7 +85,7 @@ class Stages:
         after_step: Callable[[], None] = lambda: None,
         stream: int = 1,
     ) -> None:
-        """Characterise, match and fine-tune. The tuning is kept only if validation agrees.
+        """Characterise, match and fine-tune. The tuning is undone if validation finds it worse.
 
         Another `stream` draws other batches.
         """
@@ -115,7 +115,7 @@ class Stages:
             if progress.updates % max(updates // 5, 1) == 0:
                 log.info("  update %d of %d", progress.updates, updates)
         if updates:
-            self._keep_the_better(chip, progress.start)
+            self._undo_if_worse(chip, progress.start)
 
     def power(self, chip: Chip) -> dict[str, dict[str, float]]:
         """In µW, from the rates on this chip: while there is something to decode, and at rest."""
@@ -145,10 +145,12 @@ class Stages:
         network = ChipNetwork(self.model.network, chip, self.design.netlist())
         return self.adapter.model_on(network)
 
-    def _keep_the_better(self, chip: Chip, start: dict[str, np.ndarray]) -> None:
+    def _undo_if_worse(self, chip: Chip, start: dict[str, np.ndarray]) -> None:
         states, errors, monitor = (start, self.design.state()), [], self.model.monitor
         for state in states:
             self.design.restore(state)
             errors.append(self._on(chip).evaluate(self._data.val_dataloader())[monitor])
         log.info("  validation %s: %.3g matched, %.3g fine-tuned", monitor, *errors)
-        self.design.restore(states[int(errors[1] <= errors[0])])
+        if errors[1] > (1 + self.adapter.validation_noise) * errors[0]:
+            log.info("  the fine-tuning is undone")
+            self.design.restore(start)

@@ -16,6 +16,8 @@ from zoo.network import Network
 
 class Adapter(ABC):
     headline: ClassVar[str]  # the metric that reports show first
+    # A validation error that rises by less than this share is no reason to undo fine-tuning.
+    validation_noise: ClassVar[float] = 0.0
     # The defaults of `Tuning`.
     tuning: ClassVar[Mapping[str, float]]
 

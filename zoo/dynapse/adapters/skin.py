@@ -28,6 +28,7 @@ _MAP_TAUS_MS = 16.0, 12.0
 
 class SkinAdapter(Adapter):
     headline = "median_error_mm"
+    validation_noise = 0.2  # one missed press in a hundred moves the mean error this much
     tuning: ClassVar[Mapping[str, float]] = {
         "updates": 200,
         "batch_size": 24,
