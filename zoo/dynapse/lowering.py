@@ -50,7 +50,7 @@ def lower(
     if scheme not in ("counts", "2bit"):
         raise InputError(f"the scheme must be 'counts' or '2bit', not {scheme!r}")
     outside = {n: sizes[n] for n, p in graph.populations.items() if p.is_source or n in inputs}
-    inside = {name: sizes[name] for name in _receivers_first(graph) if name not in outside}
+    inside = {name: sizes[name] for name in graph.receivers_first() if name not in outside}
     _check_projections(graph, outside, inside)
     targets = {n: {p.target for p in graph.projections if p.source == n} for n in inside}
     pools = allot_neurons(inside, targets)
@@ -67,23 +67,6 @@ def lower(
         design.layers[name] = layer
     design.netlist()  # refuses inputs for which no spike generator is left
     return design
-
-
-def _receivers_first(graph: Graph) -> list[str]:
-    order: list[str] = []
-    seen = set()
-
-    def visit(name: str) -> None:
-        if name not in seen:
-            seen.add(name)
-            for projection in graph.projections:
-                if projection.source == name:
-                    visit(projection.target)
-            order.append(name)
-
-    for name in graph.populations:
-        visit(name)
-    return order
 
 
 def _check_projections(graph: Graph, outside: Collection[str], inside: Collection[str]) -> None:

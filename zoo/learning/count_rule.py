@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from zoo.network import Graph, Network
+from zoo.network import Network
 from zoo.neurons import LIF
 
 SLOPE = 0.002  # m: of the f-I curve, for a neuron that fired in the window
@@ -52,7 +52,7 @@ def count_rule_loss(
     y = {name: values.detach().flatten(0, -2) for name, values in counts.items()}
     done: set[str] = set()
     terms = []
-    for name in _from_output_to_inputs(graph, output):
+    for name in graph.receivers_first(output):
         done.add(name)
         neuron = graph.populations[name].neuron
         if name not in error or not isinstance(neuron, LIF):
@@ -69,20 +69,3 @@ def count_rule_loss(
             if source not in done and projection.backpropagate:
                 error[source] = error.get(source, 0) + delta @ charge.detach().T
     return torch.stack(terms).sum()
-
-
-def _from_output_to_inputs(graph: Graph, output: str) -> list[str]:
-    """The output, then each population after those it projects to, as far as loops allow."""
-    order, seen = [output], {output}
-
-    def visit(name: str) -> None:
-        if name not in seen:
-            seen.add(name)
-            for projection in graph.projections:
-                if projection.source == name:
-                    visit(projection.target)
-            order.append(name)
-
-    for name in graph.populations:
-        visit(name)
-    return order

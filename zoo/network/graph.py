@@ -134,6 +134,22 @@ class Graph(Settings):
                 f"projections a delay_ms of at least {self.dt_ms:g}"
             ) from None
 
+    def receivers_first(self, *first: str) -> list[str]:
+        """`first`, then each population after those it projects to, as far as loops allow."""
+        order, seen = list(first), set(first)
+
+        def visit(name: str) -> None:
+            if name not in seen:
+                seen.add(name)
+                for projection in self.projections:
+                    if projection.source == name:
+                        visit(projection.target)
+                order.append(name)
+
+        for name in self.populations:
+            visit(name)
+        return order
+
     def with_sizes(self, sizes: Mapping[str, int]) -> "Graph":
         """This graph with the sizes that the data decides filled in."""
         populations = dict(self.populations)
