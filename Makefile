@@ -32,3 +32,4 @@ lint: setup
 
 bench: setup .venv-brian2/.installed
 	$(BIN)/python benchmarks/inference.py --brian2-python .venv-brian2/bin/python
+	$(BIN)/python benchmarks/streams.py

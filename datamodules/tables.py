@@ -108,7 +108,7 @@ def _text_rows(text: str) -> tuple[Iterator[Row], str]:
     return ((reader.line_num, cells) for cells in reader), delimiter
 
 
-def _number(cell: str) -> float | None:
+def cell_value(cell: str) -> float | None:
     """The cell's value: NaN if it is empty, None if it is text."""
     cell = cell.strip().replace("−", "-")
     if "_" in cell:  # float() would read the name 1_2 as twelve
@@ -121,10 +121,12 @@ def _number(cell: str) -> float | None:
 
 def _is_data(cells: list[str], last: list[str]) -> bool:
     """Mostly numbers, or numbers just where the `last` row has them, beside its labels."""
-    kinds = [[_number(cell) is None for cell in row] for row in (cells, last)]
-    if kinds[0] == kinds[1] and any(cell.strip() and _number(cell) is not None for cell in cells):
+    kinds = [[cell_value(cell) is None for cell in row] for row in (cells, last)]
+    if kinds[0] == kinds[1] and any(
+        cell.strip() and cell_value(cell) is not None for cell in cells
+    ):
         return True
-    numeric = [_number(cell) is not None for cell in cells if cell.strip()]
+    numeric = [cell_value(cell) is not None for cell in cells if cell.strip()]
     return 2 * sum(numeric) > len(numeric) or (len(numeric) == len(cells) == 2 and numeric[1])
 
 
@@ -139,7 +141,7 @@ def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
         index
         for index, (_, cells) in enumerate(rows)
         # 'Rate;100' above a wider table is a title row.
-        if _is_data(cells, last) and (len(cells) == width or _number(cells[0]) is not None)
+        if _is_data(cells, last) and (len(cells) == width or cell_value(cells[0]) is not None)
     )
     if _numbers_the_columns(rows[first][1]) and len(rows) > first + 1:
         return rows[first][1], first + 1, width
@@ -154,7 +156,7 @@ def _find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
         return None, first, width
     # A first row with a bad cell is data all the same, and must not be dropped in silence.
     while (above := rows[first - 1][1]) is not header and len(above) == width:
-        if not any(cell.strip() and _number(cell) is not None for cell in above):
+        if not any(cell.strip() and cell_value(cell) is not None for cell in above):
             break
         first -= 1
     if (
@@ -179,7 +181,7 @@ def _numbers_the_columns(cells: list[str]) -> bool:
 def _parse(rows: Iterable[Row], header: list[str] | None, width: int, delimiter: str) -> Table:
     values, lines = array("d"), array("q")
     text: dict[tuple[int, int], str] = {}
-    marks = _DecimalMarks()
+    marks = DecimalMarks()
     for line, cells in rows:
         if cells[0].lstrip().startswith("#") and len(cells) != width:
             continue
@@ -195,7 +197,7 @@ def _parse(rows: Iterable[Row], header: list[str] | None, width: int, delimiter:
             marks.point = marks.point or "." in joined
         except ValueError:
             for column, cell in enumerate(cells):
-                number = _number(cell)
+                number = cell_value(cell)
                 values.append(math.nan if number is None else number)
                 if number is None:
                     text[len(lines), column] = cell.strip()
@@ -217,7 +219,7 @@ def _parse(rows: Iterable[Row], header: list[str] | None, width: int, delimiter:
     return Table(names and names[kept], table[:, kept], text, np.array(lines))
 
 
-class _DecimalMarks:
+class DecimalMarks:
     """Commas in numbers are read as decimal marks. This checks that they can be nothing else."""
 
     def __init__(self) -> None:

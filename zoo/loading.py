@@ -24,6 +24,9 @@ def load(name: str | Path) -> ZooModel:
             hint = "; finish its training with --resume, or name its last.ckpt" * unfinished
             raise InputError(f"{name}: this folder has no model.ckpt{hint}")
         return load_model(path / "model.ckpt")
+    if path.suffix in (".nir", ".onnx") and path.exists():
+        reader = "zoo.load_nir" if path.suffix == ".nir" else "ONNX Runtime"
+        raise InputError(f"{name}: this is an export, not a checkpoint; run it with {reader}")
     if path.exists():
         return load_model(path)
     record = find_model(str(name))

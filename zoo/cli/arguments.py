@@ -80,21 +80,38 @@ def _parser() -> ArgumentParser:
 
     command = add("predict", "run a model on a recording and print CSV")
     command.add_argument("model", metavar="MODEL", help=_MODEL)
-    command.add_argument("file", metavar="FILE", help=_DATA)
+    command.add_argument("file", metavar="FILE", help=f"{_DATA}; or - for live samples, one a line")
     command.add_argument("--rate-hz", type=float, metavar="R", help="for a file that states none")
     command.add_argument("--trial", type=int, metavar="N", help="only this one, counted from 0")
     command.add_argument("--spikes", type=Path, metavar="OUT.csv", help="also write every spike")
     command.add_argument(
         "--multitouch", action="store_true", help="skin: allow simultaneous contacts"
     )
+    command.add_argument(
+        "--ongoing", action="store_true", help="skin, live: also print contacts in progress"
+    )
+    command.add_argument(
+        "--animate", type=Path, metavar="OUT.gif", help="skin: show the map and the estimate"
+    )
     _add_noise(command)
 
     command = add("export", "write a model in another system's format")
     command.add_argument("model", metavar="MODEL", help=_MODEL)
-    command.add_argument("--to", required=True, choices=["dynapse"])
+    command.add_argument("--to", required=True, choices=["onnx", "nir", "dynapse"])
     command.add_argument("--out", required=True, type=Path, metavar="PATH")
-    command.epilog = "--deploy.scheme 2bit allows one CAM entry for each connection."
-    command.set_defaults(sections=("deploy",))
+    command.add_argument(
+        "--rate-hz",
+        type=float,
+        metavar="R",
+        help="onnx: of the input (default: the training data's)",
+    )
+    command.add_argument(
+        "--approximate",
+        action="store_true",
+        help="nir: accept what NIR cannot express, and measure the cost",
+    )
+    _add_overrides(command, "data", "deploy")
+    command.epilog = "dynapse: --deploy.scheme 2bit allows one CAM entry for each connection."
 
     command = add("deploy", "put a model on DYNAP-SE and fine-tune it there")
     command.add_argument("model", metavar="MODEL", help=_MODEL)

@@ -2,20 +2,126 @@
 
 import logging
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 from _somatozoo.errors import InputError, concerning
-from zoo.cli.wiring import load_model
+from zoo.cli.wiring import data_for_model, load_model
 from zoo.config import with_overrides
 from zoo.dynapse import DeploymentFolder, read_netlist, write_netlist
 from zoo.dynapse.adapters import adapter_for
 from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, UNCALIBRATED
 from zoo.dynapse.settings import DeploySettings
+from zoo.evaluation.report import format_value
+from zoo.export import require_extra
+from zoo.export.nir_limits import inexpressible, with_stand_ins, without_refractory_periods
+from zoo.export.terminals import terminals
+from zoo.models import ZooModel
+from zoo.network import Network
+from zoo.registry import list_models
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
-    {"dynapse": _to_dynapse}[arguments.to](arguments)
+    given = [(f"--{key}", key.split(".")[0]) for key in arguments.overrides]
+    given += [("--rate-hz", "rate")] * (arguments.rate_hz is not None)
+    given += [("--approximate", "approximate")] * arguments.approximate
+    export, takes = {
+        "onnx": (_to_onnx, ("data", "rate")),
+        "nir": (_to_nir, ("data", "approximate")),
+        "dynapse": (_to_dynapse, ("deploy",)),
+    }[arguments.to]
+    for option in (option for option, kind in given if kind not in takes):
+        raise InputError(f"{option} has no meaning with --to {arguments.to}")
+    export(arguments)
+
+
+def _to_onnx(arguments: Namespace) -> None:
+    require_extra("onnx")
+    from zoo.export.onnx_families import family_of
+    from zoo.export.onnx_file import write_onnx
+
+    model = _model_for_a_file(arguments)
+    family, rate_hz = family_of(model), arguments.rate_hz
+    if rate_hz is None and not arguments.overrides:
+        rate_hz = family.own_rate_hz(model)
+    if rate_hz is None:
+        try:
+            rate_hz = float(data_for_model(model, arguments.overrides)[0].get("rate_hz", 0))
+        except InputError as error:
+            raise InputError(
+                f"{error} The data tells the sampling rate; or give --rate-hz"
+            ) from None
+        rate_hz = rate_hz or family.own_rate_hz(model) or 0.0
+    agreement = write_onnx(family(model, rate_hz), arguments.out, _notes(arguments.model))
+    log.info("the file takes %d channels at %g Hz, and runs without noise", model.channels, rate_hz)
+    log.info("checked on made-up input: ONNX Runtime gives %s", agreement)
+    print(arguments.out)
+
+
+def _to_nir(arguments: Namespace) -> None:
+    require_extra("nir")
+    from zoo.export.nir_write import write_nir
+
+    model, cost = _model_for_a_file(arguments), []
+    lost = inexpressible(model.network.graph)
+    if lost and not arguments.approximate:
+        raise InputError(
+            f"{arguments.model}: NIR cannot express {', or '.join(lost)}. With --approximate, the "
+            "nearest graph is written and its cost is measured"
+        )
+    network = with_stand_ins(model.network)
+    if lost:
+        log.info("measuring the cost of losing %s", ", and ".join(lost))
+        cost = _cost(model, without_refractory_periods(network), arguments.overrides)
+    agreement = write_nir(network, terminals(model), arguments.out, _notes(arguments.model))
+    log.info("the file holds the network without noise, encoder or readout")
+    log.info("checked on made-up input: read back, it gives %s", agreement)
+    print(arguments.out, *cost, sep="\n")
+
+
+def _cost(model: ZooModel, approximation: Network, overrides: dict[str, Any]) -> list[str]:
+    """Lines that compare the model's test results with those of another network in its place."""
+    try:
+        data = data_for_model(model, overrides)
+    except InputError as error:
+        raise InputError(
+            f"{error} The cost is measured on labelled data: see --data.path"
+        ) from None
+    results = []
+    for model.network in (model.network, approximation):
+        with concerning(data.settings.path):
+            batches = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
+            results.append(model.evaluate(batches, noise=False))
+    kind = "simulated" if data.describe()["simulated"] else "recorded"
+    keys = dict.fromkeys([next(iter(results[0])), model.monitor, "missed_fraction"])
+    return [f"cost on {data.settings.path} ({kind} data, no noise): model -> NIR"] + [
+        f"  {key:<24}{format_value(results[0][key])} -> {format_value(results[1][key])}"
+        for key in keys
+        if key in results[0]
+    ]
+
+
+def _model_for_a_file(arguments: Namespace) -> ZooModel:
+    out, source = arguments.out, DeploymentFolder(arguments.model)
+    if source.record.is_file():
+        raise InputError(
+            f"{source.path}: a deployment runs on the chip, and exports only to dynapse. "
+            f"For the trained model, name {source.model}"
+        )
+    if out.is_dir():
+        raise InputError(f"{out}: this is a folder; for {arguments.to}, --out names a file")
+    if out.suffix == ".ckpt" or out.resolve() == Path(arguments.model).resolve():
+        raise InputError(f"{out}: this is a checkpoint's name; end it with .{arguments.to}")
+    return load_model(arguments.model)
+
+
+def _notes(name: str) -> dict[str, str]:
+    """A zoo model's licence goes with it."""
+    for record in (record for record in list_models() if record.name == name):
+        return {"model": name, "licence": record.licence, "credit": record.credit}
+    return {}
 
 
 def _to_dynapse(arguments: Namespace) -> None:

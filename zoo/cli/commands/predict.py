@@ -4,27 +4,55 @@ import csv
 import logging
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
+
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.files import replacing
+from zoo.cli.live import live_rows
 from zoo.cli.wiring import data_class, load_model
+from zoo.models import SkinLocaliser, ZooModel
 from zoo.models.base import TrialResult
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
-    model, spikes_path = load_model(arguments.model), arguments.spikes
-    options = {"seed": arguments.seed, "noise": arguments.noise, "record": spikes_path is not None}
+    model = load_model(arguments.model)
+    for option in ("multitouch", "ongoing", "animate"):
+        if getattr(arguments, option) and not isinstance(model, SkinLocaliser):
+            raise InputError(f"--{option} is for skin models")
+    if arguments.file == "-":
+        _print(model, live_rows(model, arguments))
+    elif arguments.ongoing:
+        raise InputError("--ongoing is for standard input, which is the FILE -")
+    else:
+        _print(model, [_file_rows(model, arguments)])
+
+
+def _print(model: ZooModel, results: Iterable[list[Any]]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    for number, rows in enumerate(results):
+        if not number:
+            writer.writerow(model.row_type._fields)
+        writer.writerows(map(_cell, row) for row in rows)
+        sys.stdout.flush()
+
+
+def _file_rows(model: Any, arguments: Namespace) -> list[Any]:
+    spikes_path, gif_path = arguments.spikes, arguments.animate
+    record = spikes_path is not None or gif_path is not None
+    options = {"seed": arguments.seed, "noise": arguments.noise, "record": record}
     if arguments.multitouch:
-        if model.family != "skin":
-            raise InputError("--multitouch is for skin models")
         options["multitouch"] = True
     if spikes_path and spikes_path.resolve() == Path(arguments.file).resolve():
         raise InputError(f"{spikes_path}: --spikes would overwrite the recording")
+    if gif_path and gif_path.suffix.lower() != ".gif":
+        raise InputError(f"{gif_path}: --animate writes a GIF, so end the name with .gif")
     recording = data_class(model.family).read_recording(
         arguments.file, arguments.rate_hz, model.channels
     )
@@ -42,11 +70,20 @@ def run(arguments: Namespace) -> None:
                 rows += result.rows
                 if spikes_path:
                     _write_spikes(file, result, model.network.graph.dt_ms)
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(model.row_type._fields)
-    writer.writerows(map(_cell, row) for row in rows)
+                if gif_path and result.trial == numbers[0]:
+                    _animate(model, recording, result, arguments)
+    if gif_path and len(numbers) > 1:
+        log.info("%s shows trial 0; --trial picks another", gif_path)
     if not rows:
         log.info("%s: the model detected nothing", arguments.file)
+    return rows
+
+
+def _animate(model: Any, recording: Any, result: TrialResult, arguments: Namespace) -> None:
+    from zoo.models.skin.animation import write_animation  # Matplotlib is slow to import
+
+    signals, rate_hz = np.asarray(recording["trials"][result.trial]), recording["rate_hz"]
+    write_animation(arguments.animate, model, signals, rate_hz, result.spikes, arguments.multitouch)
 
 
 def _chosen(trial: int | None, trials: int) -> range:

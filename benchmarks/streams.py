@@ -1,0 +1,84 @@
+"""Live use on one thread: the time of a push, and memory over an hour of simulated signal."""
+
+import argparse
+import gc
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import zoo
+from zoo.cli.wiring import data_for_model
+from zoo.export.onnx_families import family_of
+from zoo.export.onnx_file import build, open_session
+
+SKINS = ("skin/sf_dir.forearm_sim", "skin/combined.forearm_sim")
+OTHERS = ("force/adexp.hand_sim", "texture/classifier.gratings_sim", "texture/afferent.oddo2016")
+
+
+def recording(model: object, trials: int) -> tuple[np.ndarray, float]:
+    """Simulated trials end to end, [time, channel], and their rate."""
+    data = data_for_model(model, {})
+    if model.family == "force":
+        return model.trial(next(iter(data.test_dataloader()))).counts(1).numpy(), 1000
+    parts = [data[k]["signals"][: data[k]["length"]] for k in range(trials)]
+    return np.concatenate(parts), float(data[0]["rate_hz"])
+
+
+def latency(name: str) -> None:
+    model = zoo.load(name)
+    signals, rate_hz = recording(model, 30)
+    stream = model.stream(rate_hz)
+    session = open_session(build(family_of(model)(model, rate_hz), {}))
+    state = np.zeros((1, session.get_inputs()[1].shape[1]))
+
+    def push_to_onnx(sample: np.ndarray) -> None:
+        state[:] = session.run(None, {"signals": sample[None, None], "state": state})[2]
+
+    for label, push in (("stream.push", stream.push), ("ONNX Runtime", push_to_onnx)):
+        push(signals[0])  # loads the kernels
+        times_ms = np.empty((len(signals), 2))
+        for row, sample in enumerate(signals):
+            wall, cpu = time.perf_counter(), time.thread_time()
+            push(sample)
+            times_ms[row] = 1000 * (time.perf_counter() - wall), 1000 * (time.thread_time() - cpu)
+        (wall_50, cpu_50), (wall_99, cpu_99) = np.percentile(times_ms, [50, 99], axis=0)
+        print(
+            f"{name}, {label}, {len(signals)} samples of {1000 / rate_hz:g} ms: median and 99th "
+            f"percentile {wall_50:.2f} and {wall_99:.2f} ms (CPU time {cpu_50:.2f} and {cpu_99:.2f})"
+        )
+
+
+def resident_mb() -> float:
+    """On Linux; it includes what tracemalloc cannot see, such as tensors."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if "VmRSS" in line), np.nan)
+
+
+def memory(name: str) -> None:
+    model = zoo.load(name)
+    signals, rate_hz = recording(model, 10)
+    stream, second, marks = model.stream(rate_hz), np.arange(round(rate_hz)), []
+    tracemalloc.start()
+    for elapsed_s in range(1, 3601):
+        stream.push(signals[(second + elapsed_s * len(second)) % len(signals)])
+        if elapsed_s in (300, 3600):
+            gc.collect()
+            marks.append((tracemalloc.get_traced_memory()[0] / 2**20, resident_mb()))
+    tracemalloc.stop()
+    python_mb, process_mb = np.subtract(marks[1], marks[0])
+    print(f"{name}: from minute 5 to 60, Python {python_mb:+.2f} MB, process {process_mb:+.2f} MB")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["latency", "memory"])
+    only = parser.parse_args().only
+    torch.set_num_threads(1)
+    for skin in SKINS if only != "memory" else ():
+        latency(skin)
+    for each in (SKINS[0], *OTHERS) if only != "latency" else ():
+        memory(each)

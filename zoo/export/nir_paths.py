@@ -1,0 +1,173 @@
+"""Read a NIR file, and reduce the linear nodes between its spiking ones to matrices."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import nir
+import numpy as np
+
+from _somatozoo.errors import InputError, parsing
+
+SPIKING = ("LIF", "CubaLIF", "IF")
+_SUPPORTED = (*SPIKING, "LI", "Linear", "Affine", "Scale", "Delay", "Flatten")
+_STRUCTURE = ("Input", "Output", "NIRGraph")
+
+
+def read_graph(path: Path) -> nir.NIRGraph:
+    with path.open("rb") as file, parsing("NIR file"):
+        if not h5py.is_hdf5(path):
+            raise InputError("this is not a NIR file, which is HDF5")
+        with h5py.File(file) as content:
+            if "node/nodes" not in content:
+                raise InputError("this HDF5 file holds no NIR graph")
+            _check_nodes(content["node/nodes"], "")
+        # Some exporters count a batch axis in their shapes. `Wiring` checks the sizes.
+        return nir.read(file, type_check=False)
+
+
+def _check_nodes(nodes: h5py.Group, prefix: str) -> None:
+    """Before `nir.read`, whose errors name no node."""
+    for name, node in nodes.items():
+        with parsing(f"file's node '{prefix}{name}'"):
+            kind = node["type"][()].decode()
+            _check_kind(prefix + name, kind)
+            if kind == "NIRGraph":
+                _check_nodes(node["nodes"], f"{prefix}{name}.")
+            else:
+                nir.dict2NIRNode(nir.serialization.hdf2dict(node))
+
+
+def _check_kind(name: str, kind: str) -> None:
+    if kind not in _SUPPORTED + _STRUCTURE:
+        raise InputError(
+            f"node '{name}' is a {kind}, which is not supported; {', '.join(_SUPPORTED)} are"
+        )
+
+
+def kind_of(node: nir.NIRNode) -> str:
+    return type(node).__name__
+
+
+class Route(NamedTuple):
+    """A way from the input or a spiking node to a later node."""
+
+    source: str
+    weights: np.ndarray  # [that node's output, source]
+    delay_s: float = 0.0
+    synapse: str | None = None  # the LI node on the way
+
+
+class Wiring:
+    """A graph with its subgraphs opened."""
+
+    def __init__(self, graph: nir.NIRGraph) -> None:
+        self.nodes: dict[str, Any] = {}
+        self.before: dict[str, list[str]] = {}
+        self._open(graph, "")
+        if len(graph.inputs) != 1:
+            raise InputError(f"the graph needs one Input node; it has {list(graph.inputs)}")
+        (self.input,) = graph.inputs
+        self.spiking = [name for name, node in self.nodes.items() if kind_of(node) in SPIKING]
+        self.sizes = {self.input: int(np.prod(self.nodes[self.input].input_type["input"]))}
+        self.sizes |= {name: self.nodes[name].v_threshold.size for name in self.spiking}
+        self.outputs = [source for name in sorted(graph.outputs) for source in self._shown(name)]
+        if not self.outputs:
+            raise InputError("no Output node of the graph takes spikes")
+
+    def _open(self, graph: nir.NIRGraph, prefix: str) -> None:
+        for name, node in graph.nodes.items():
+            _check_kind(prefix + name, kind_of(node))
+            if kind_of(node) == "NIRGraph":
+                self._open(node, f"{prefix}{name}.")
+            else:
+                self.nodes[prefix + name], self.before[prefix + name] = node, []
+
+        def port(name: str, side: str) -> str:
+            head, _, inner = name.partition(".")
+            if name not in graph.nodes and f"{prefix}{head}.{inner}" not in self.nodes:
+                raise InputError(f"an edge names the node '{prefix}{name}', which does not exist")
+            if prefix + name in self.nodes:
+                return prefix + name
+            ports = list(getattr(graph.nodes[name], side))
+            if len(ports) != 1:
+                raise InputError(f"the subgraph '{prefix}{name}' needs one Input and one Output")
+            return f"{prefix}{name}.{ports[0]}"
+
+        for source, target in graph.edges:
+            self.before[port(target, "inputs")].append(port(source, "outputs"))
+
+    def values(self, name: str, field: str) -> np.ndarray:
+        values = np.asarray(getattr(self.nodes[name], field), float)
+        if not values.size or not np.isfinite(values).all():
+            raise InputError(f"node '{name}': {field} is empty, NaN or infinite")
+        return values
+
+    def shared(self, name: str, field: str, values: np.ndarray | None = None) -> float:
+        """A value that all of a node's neurons must have in common."""
+        values = self.values(name, field) if values is None else values
+        if not np.allclose(values, values.flat[0], rtol=1e-6, atol=0):
+            raise InputError(
+                f"node '{name}': its neurons differ in {field}, and here a population has one"
+            )
+        return float(values.flat[0])
+
+    def arriving(
+        self, name: str, size: int, visiting: tuple[str, ...] = ()
+    ) -> tuple[list[Route], np.ndarray]:
+        """What a node of this many inputs receives: its routes, and a constant."""
+        routes, constant = [], np.zeros(size)
+        for earlier in self.before[name]:
+            if earlier in visiting:
+                raise InputError(f"node '{earlier}' is in a loop without a spiking node")
+            own_routes, own_constant = self._leaving(earlier, size, (*visiting, earlier))
+            if len(own_constant) != size:
+                raise InputError(
+                    f"node '{name}' takes {size} values, but '{earlier}' gives {len(own_constant)}"
+                )
+            routes, constant = routes + own_routes, constant + own_constant
+        return routes, constant
+
+    def _leaving(
+        self, name: str, size: int, visiting: tuple[str, ...]
+    ) -> tuple[list[Route], np.ndarray]:
+        kind = kind_of(self.nodes[name])
+        if name in self.sizes:
+            return [Route(name, np.eye(self.sizes[name]))], np.zeros(self.sizes[name])
+        if kind in ("Linear", "Affine"):
+            weights = self.values(name, "weight")
+            bias = self.values(name, "bias").ravel() if kind == "Affine" else np.zeros(len(weights))
+            if weights.ndim != 2 or len(bias) != len(weights):
+                raise InputError(f"node '{name}' needs a matrix, and a bias for each of its rows")
+            routes, constant = self.arriving(name, weights.shape[1], visiting)
+            routes = [route._replace(weights=weights @ route.weights) for route in routes]
+            return routes, weights @ constant + bias
+        if kind in ("Scale", "LI"):
+            gain = self.values(name, "scale" if kind == "Scale" else "r").ravel()
+            routes, constant = self.arriving(name, len(gain), visiting)
+            routes = [route._replace(weights=gain[:, None] * route.weights) for route in routes]
+            if kind == "Scale":
+                return routes, gain * constant
+            if any(route.synapse for route in routes):
+                raise InputError(f"node '{name}' follows another LI node; a synapse has only one")
+            routes = [route._replace(synapse=name) for route in routes]
+            return routes, gain * constant + self.values(name, "v_leak").ravel()
+        routes, constant = self.arriving(name, size, visiting)
+        delay_s = self.shared(name, "delay") if kind == "Delay" else 0.0
+        if delay_s < 0:
+            raise InputError(f"node '{name}': its delay is negative")
+        return [route._replace(delay_s=route.delay_s + delay_s) for route in routes], constant
+
+    def _shown(self, output: str, visiting: tuple[str, ...] = ()) -> Iterator[str]:
+        """The spiking nodes that an Output node shows."""
+        for name in self.before[output]:
+            kind = kind_of(self.nodes[name])
+            if name in self.sizes:
+                yield name
+            elif kind in ("Output", "Flatten") and name not in visiting:
+                yield from self._shown(name, (*visiting, name))
+            else:
+                raise InputError(
+                    f"node '{name}' ({kind}) gives an output, which only a spiking node may"
+                )
