@@ -90,7 +90,7 @@ def measure(name: str, most_trials: int) -> None:
         total, metric = Agreement.total(agreements), onnx_metric(model, batches, iter(estimates))
         print(
             f"{name}, {len(trials)} trials, batch {batch_size}: {total} "
-            f"({total.shared_fraction:.4%}); {model.monitor} {own_metric:.5f}, in ONNX {metric:.5f}",
+            f"({total.shared_fraction:.4%}); {model.monitor} {own_metric:.5f}, ONNX {metric:.5f}",
             flush=True,
         )
 

@@ -47,7 +47,7 @@ def latency(name: str) -> None:
         (wall_50, cpu_50), (wall_99, cpu_99) = np.percentile(times_ms, [50, 99], axis=0)
         print(
             f"{name}, {label}, {len(signals)} samples of {1000 / rate_hz:g} ms: median and 99th "
-            f"percentile {wall_50:.2f} and {wall_99:.2f} ms (CPU time {cpu_50:.2f} and {cpu_99:.2f})"
+            f"percentile {wall_50:.2f} and {wall_99:.2f} ms (CPU {cpu_50:.2f} and {cpu_99:.2f})"
         )
 
 

@@ -34,7 +34,7 @@ def read_samples(pipe: io.BufferedReader, channels: int) -> Iterator[tuple[int, 
                 columns = [k for k, name in enumerate(names) if not _CLOCK.fullmatch(name)]
                 if len(columns) != channels:
                     raise InputError(
-                        f"line {number} names {len(columns)} channels, but the model takes {channels}"
+                        f"line {number} names {len(columns)} channels; the model takes {channels}"
                     )
                 continue
         if len(cells) != width:

@@ -90,7 +90,8 @@ def _cost(model: ZooModel, approximation: Network, overrides: dict[str, Any]) ->
             f"{error} The cost is measured on labelled data: see --data.path"
         ) from None
     results = []
-    for model.network in (model.network, approximation):
+    for network in (model.network, approximation):
+        model.network = network
         with concerning(data.settings.path):
             batches = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
             results.append(model.evaluate(batches, noise=False))
