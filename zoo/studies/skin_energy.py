@@ -120,12 +120,16 @@ def _figure(rows: list[dict[str, Any]]) -> Figure:
             paper_points = (
                 [row[key] for row in paper] for key in (f"paper_{state}", "paper_median_mm")
             )
-            axes.plot(*paper_points, "D", color=colour, fillstyle="none", label="paper, no limits")
+            label = f"paper's {config.removeprefix('skin/')}"
+            axes.plot(*paper_points, "D", color=colour, fillstyle="none", label=label)
         axes.set(
             title=title,
             xlabel="spikes per second, whole network",
             xscale="log" if state == "rest" else "linear",
         )
     panels[0].set_ylabel("median error (mm)")
-    panels[0].legend(frameon=False, fontsize="small")
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=4, frameon=False, fontsize="small"
+    )
     return figure

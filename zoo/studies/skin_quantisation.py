@@ -23,7 +23,7 @@ class Options(FoldOptions):
     config: str = "skin/sf_dir"
     bits: tuple[Bits, ...] = Field((2, 3, 4, 5, 6, 8), min_length=1)  # rounded after training
     trained_bits: tuple[Bits, ...] = (2,)  # rounded during training
-    neurons: tuple[Annotated[int, Field(ge=16)], ...] = (64, 256, 729)  # besides the config's own
+    neurons: tuple[Annotated[int, Field(ge=16)], ...] = (64, 256, 729, 2025)  # and its own
 
 
 def run(study: Study, options: Options) -> list[Section]:
