@@ -23,7 +23,7 @@ from zoo.network import Network, noise_keys
 STAGES = ("float", "float_filtered", "quantised", "chip_before", "chip_after")
 
 _SURVEYED_EXCERPTS = 100
-_REST_S = 10
+_REST_S = 100  # a resting skin sends a spike only every 20 s or so
 _STOCHASTIC_SHARE = 0.8  # of the updates; the last ones tune the netlist that will be kept
 
 log = logging.getLogger(__name__)
