@@ -6,6 +6,7 @@ from the estimates that it returns.
 
 import argparse
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -67,6 +68,8 @@ def onnx_metric(model: Any, batches: list[Any], estimates: Iterator[np.ndarray])
 
 def measure(name: str, most_trials: int) -> None:
     model, data = model_and_data(name, {})
+    if isinstance(model, TextureAfferent):
+        most_trials = math.ceil(most_trials / 10)  # its steps are ten times as short
     batches, trials = [], []
     for batch in data.evaluation_dataloader(model.provenance["data"]["fingerprint"]):
         if len(trials) < most_trials:

@@ -25,7 +25,9 @@ def recording(model):
     data = data_for_model(model, {})
     if model.family == "force":
         return model.trial(next(iter(data.test_dataloader()))).counts(1)[3000:4000].numpy(), 1000
-    return data[0]["signals"][: min(data[0]["length"], 600)], float(data[0]["rate_hz"])
+    trial = data[0]
+    start = int(trial["slides_s"][0][0] * trial["rate_hz"]) if "slides_s" in trial else 0
+    return trial["signals"][: trial["length"]][start : start + 600], float(trial["rate_hz"])
 
 
 def as_text(signals):
@@ -81,6 +83,7 @@ def test_a_stream_does_not_grow(name):
         for chunk in np.array_split(signals, 100):
             stream.push(chunk)
         gc.collect()
+        sys._clear_type_cache()  # it keeps up to 4096 attribute names alive
         tensors = sum(x.numel() for x in gc.get_objects() if type(x) is torch.Tensor)
         marks.append([tracemalloc.get_traced_memory()[0], tensors])
     tracemalloc.stop()

@@ -73,7 +73,8 @@ def test_nirs_equations_give_our_spike_times():
     network, drive = small_network(0.01, reset_mv=-66), np.array([40.0, 50, 60, 75])
     expected = simulate_nir(to_nir(network, ENDS, {}), drive, 1e-5, 6000)
     spikes = network({"a": torch.tensor(drive).expand(1, 6000, 4)}, record=True).spikes
-    assert len(expected) == 10
+    assert {name for name, _ in expected} == {"a", "b", "c"}
+    assert sum(map(len, expected.values())) == sum(len(each.step) for each in spikes.values())
     for (name, neuron), times_s in expected.items():
         ours_s = spikes[name].step[spikes[name].neuron == neuron] * 1e-5
         np.testing.assert_allclose(ours_s, times_s, atol=2e-4)
@@ -138,7 +139,7 @@ def test_a_model_that_nir_can_express_needs_no_flag(somatozoo, tmp_path):
     ("name", "data"),
     [("skin/sf_dir.ortone2026", "ortone2026"), ("force/adexp.openhdemg", "openhdemg-sample")],
 )
-def test_the_cost_is_that_of_the_file_without_its_metadata(
+def test_the_cost_is_that_of_the_file_without_refractory_periods(
     name, data, somatozoo, real_data, tmp_path
 ):
     real_data(data)
@@ -146,7 +147,7 @@ def test_the_cost_is_that_of_the_file_without_its_metadata(
     printed = somatozoo("export", name, "--to", "nir", "--out", out, "--approximate").out
     graph = nir.read(out)
     for node in graph.nodes.values():
-        node.metadata = {}
+        node.metadata["refractory_s"] = 0
     model, data = model_and_data(name, {})
     loader = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
     before = model.evaluate(loader, noise=False)[model.monitor]
@@ -180,7 +181,7 @@ LAYERS = {
     "Synaptic": lambda n: snn.Synaptic(
         torch.full((n,), 0.7), torch.full((n,), 0.9), torch.ones(n), reset_delay=False, **ZERO
     ),
-    "RLeaky": lambda n: snn.RLeaky(0.9, linear_features=n, threshold=0.5, **ZERO),
+    "RLeaky": lambda n: snn.RLeaky(0.9, linear_features=n, threshold=0.5, reset_delay=False, **ZERO),
 }
 
 

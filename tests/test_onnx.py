@@ -1,4 +1,5 @@
 import json
+import math
 import re
 import subprocess
 import sys
@@ -37,8 +38,9 @@ def test_onnx_runtime_gives_each_models_spikes_and_estimates(record, real_data):
     batch = next(iter(loader))
     if model.family == "force":
         trials = model.trial(batch).counts(1)[:8000].reshape(2, 4000, -1).numpy()
-    else:  # up to the middle of a press or a slide
-        trials = batch["signals"][:2, : int(batch["length"][:2].min() + 1) // 2].float().numpy()
+    else:
+        samples = min(math.ceil(0.75 * batch["length"][:2].min()), 2000)
+        trials = batch["signals"][:2, :samples].float().numpy()
     rate_hz = family_of(model).own_rate_hz(model) or float(batch["rate_hz"][0])
     family, session = exported(model, rate_hz)
     for size, cuts in ((1, [0, 1, 8, 8, 71]), (2, [33, 34])):

@@ -10,6 +10,7 @@ from zoo.neurons import LIF, AdExp, Cuba, Izhikevich, Neuron
 
 _NAMES = {AdExp: "AdExp", Izhikevich: "Izhikevich"}
 _FITTED_HZ = 60.0  # a stand-in fires like its neuron up to this rate
+_SLOWEST_MS = 100.0
 _SETTLING_MS, _COUNTING_MS = 1000, 4000
 
 
@@ -67,7 +68,8 @@ def _with_populations(network: Network, changed: dict[str, Population]) -> Netwo
 def _fitted_lif(name: str, neuron: Neuron, dt_ms: float) -> LIF:
     """The LIF neuron, with no refractory period, whose steady rates are nearest to this one's.
 
-    With rheobase I₀, its rate at the current I is 1 / (τ·ln(I / (I − I₀))).
+    With rheobase I₀, its rate at the current I is 1 / (τ·ln(1 + k·I₀ / (I − I₀))), where k is
+    the way from reset to threshold over that from rest.
     """
     wide_pa = np.concatenate([[0], np.geomspace(1e-2, 1e5, 200)])
     wide_hz = _steady_rates_hz(neuron, dt_ms, wide_pa)
@@ -81,19 +83,23 @@ def _fitted_lif(name: str, neuron: Neuron, dt_ms: float) -> LIF:
     rates_hz = _steady_rates_hz(neuron, dt_ms, currents_pa)
 
     def errors_hz(logs: np.ndarray) -> np.ndarray:
-        tau_ms, rheobase_pa = np.exp(logs)
+        tau_ms, rheobase_pa, k = np.exp(logs)
         above_pa = np.maximum(currents_pa - rheobase_pa, 1e-300)
-        return 1000 / (tau_ms * np.log(currents_pa / above_pa) + dt_ms / 2) - rates_hz
+        return 1000 / (tau_ms * np.log1p(k * rheobase_pa / above_pa) + dt_ms / 2) - rates_hz
 
-    guess = np.log([max(20, 2 * dt_ms), currents_pa[np.argmax(rates_hz > 0)]])
-    fit = least_squares(errors_hz, guess, bounds=([np.log(1.001 * dt_ms), -np.inf], np.inf))
-    tau_ms, rheobase_pa = np.exp(fit.x).tolist()
-    leak_ns = rheobase_pa / (LIF().threshold_mv - LIF().rest_mv)
+    guess = np.log([max(20, 2 * dt_ms), currents_pa[np.argmax(rates_hz > 0)], 1])
+    # A slow membrane would fit steady rates too, but lag behind its input.
+    bounds = np.log([[1.001 * dt_ms, 1e-6, 0.1], [max(_SLOWEST_MS, 4 * dt_ms), 1e6, 10]])
+    fit = least_squares(errors_hz, guess, bounds=bounds)
+    tau_ms, rheobase_pa, k = np.exp(fit.x).tolist()
+    span_mv = LIF().threshold_mv - LIF().rest_mv
+    leak_ns = rheobase_pa / span_mv
     # For a neuron without synaptic currents: those that bring a spike's charge.
     tau_ms_of_charge = max(neuron.mean_current_pa(1), dt_ms)
     return LIF(
         capacitance_pf=tau_ms * leak_ns,
         leak_ns=leak_ns,
+        reset_mv=LIF().threshold_mv - k * span_mv,
         refractory_ms=0,
         tau_ex_ms=getattr(neuron, "tau_ex_ms", tau_ms_of_charge),
         tau_in_ms=getattr(neuron, "tau_in_ms", tau_ms_of_charge),

@@ -145,17 +145,20 @@ def _cuba(wiring: Wiring, name: str, dt_ms: float) -> _Soma:
     if (span <= 0).any():
         raise InputError(f"node '{name}': v_reset must lie below v_threshold")
     leaks, has_synapse = tau_ms < math.inf, kind_of(wiring.nodes[name]) == "CubaLIF"
+    # Without a synapse to filter it, a constant input does what v_leak does.
+    rests = (v_leak - reset) / span * leaks
+    rest = wiring.shared(name, "v_leak", rests) if has_synapse else 0.0
     neuron = {
         "model": "cuba",
         "capacitance_pf": tau_ms if leaks else 1000.0,
         "leak_ns": float(leaks),
-        "rest_mv": wiring.shared(name, "v_leak", (v_leak - reset) / span) if leaks else 0.0,
+        "rest_mv": rest,
         "threshold_mv": 1.0,
         "tau_syn_ms": 1000 * wiring.shared(name, "tau_syn") if has_synapse else dt_ms,
         "surrogate_width_mv": 0.1,
     }
     w_in = wiring.values(name, "w_in").ravel() if has_synapse else 1.0
-    return _Soma(neuron, r * w_in / span, 0 * span)
+    return _Soma(neuron, r * w_in / span, rests - rest)
 
 
 def _lif(wiring: Wiring, name: str, routes: list[Route], dt_ms: float) -> _Soma:
