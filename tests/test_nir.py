@@ -181,7 +181,9 @@ LAYERS = {
     "Synaptic": lambda n: snn.Synaptic(
         torch.full((n,), 0.7), torch.full((n,), 0.9), torch.ones(n), reset_delay=False, **ZERO
     ),
-    "RLeaky": lambda n: snn.RLeaky(0.9, linear_features=n, threshold=0.5, reset_delay=False, **ZERO),
+    "RLeaky": lambda n: snn.RLeaky(
+        0.9, linear_features=n, threshold=0.5, reset_delay=False, **ZERO
+    ),
 }
 
 

@@ -37,7 +37,8 @@ class ContactStep:
         """Move the barycentre, and return the mean activity over its threshold."""
         settings, neurons, tape = self._settings, len(self._positions_mm), spikes.tape
         faded_hz = carried["activity_hz"] * math.exp(-self._dt_ms / settings.tau_ms)
-        activity_hz = faded_hz.apply("Shrink", lambd=SILENT_HZ) + 1000 / settings.tau_ms * spikes
+        # Not ONNX's Shrink: ONNX Runtime rounds that to float32, and so makes ties.
+        activity_hz = faded_hz * (faded_hz >= SILENT_HZ).double() + 1000 / settings.tau_ms * spikes
         carried["activity_hz"] = activity_hz
 
         chosen_hz = activity_hz

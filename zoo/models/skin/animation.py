@@ -43,7 +43,8 @@ def write_animation(
     draw_map_activity(skin, positions_mm, activity_hz[0], "activity (Hz)", **style)
     draw_skin(skin, "0.00 s")
     (marks,) = skin.plot([], [], "+", color=ACCENT, markersize=16, mew=2.5, label="estimate")
-    skin.legend(frameon=False, loc="upper right", fontsize="small", markerscale=0.6)
+    # Outside the map, where it would look like a contact.
+    figure.legend(frameon=False, loc="outside upper right", fontsize="small", markerscale=0.6)
     shown = np.append(signals, signals[-1:], 0)  # the last sample lasts a period too
     time_s = np.arange(len(shown)) / rate_hz
     traces.plot(time_s, shown, color=MUTED, linewidth=0.6, drawstyle="steps-post")
@@ -52,8 +53,8 @@ def write_animation(
     cursor, image = traces.axvline(0, color=OURS), skin.collections[0]
 
     # The axes are drawn once, and only these for each frame.
-    moving = (image, marks, skin.get_legend(), cursor, skin.title)
-    for artist in filter(None, moving):
+    moving = (image, marks, cursor, skin.title)
+    for artist in moving:
         artist.set_animated(True)
     canvas.draw()
     background, pictures = canvas.copy_from_bbox(figure.bbox), []
@@ -63,7 +64,7 @@ def write_animation(
         cursor.set_xdata([end * dt_ms / 1000])
         skin.title.set_text(f"{end * dt_ms / 1000:.2f} s")
         canvas.restore_region(background)
-        for artist in filter(None, moving):
+        for artist in moving:
             figure.draw_artist(artist)
         picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         pictures.append(picture.quantize(method=Image.Quantize.MAXCOVERAGE))
