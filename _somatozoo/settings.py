@@ -1,7 +1,7 @@
 """The base of everything that a config can set."""
 
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -27,7 +27,9 @@ class Settings(BaseModel):
 def _describe(root: type[Settings], problem: Mapping[str, Any], section: str) -> str:
     place = ".".join(str(part) for part in (section, *problem["loc"]) if part != "")
     if problem["type"] == "extra_forbidden":
-        return f"unknown key '{place}'. {suggestion(str(problem['loc'][-1]), _keys_below(root))}"
+        key, known = str(problem["loc"][-1]), dict(_keys_below(root, section))
+        hint = f"Did you mean '{known[key]}'?" if key in known else suggestion(key, known)
+        return f"unknown key '{place}'. {hint}"
     if problem["type"] == "missing":
         return f"'{place}' is missing"
     if problem["type"] == "value_error":
@@ -35,11 +37,16 @@ def _describe(root: type[Settings], problem: Mapping[str, Any], section: str) ->
     return f"{place}: {problem['msg'].lower()}, not {problem['input']!r}"
 
 
-def _keys_below(annotation: Any) -> set[str]:
+def _keys_below(annotation: Any, place: str) -> Iterator[tuple[str, str]]:
+    """Each key's name, and its dotted place."""
     if isinstance(annotation, type) and issubclass(annotation, Settings):
-        fields = annotation.model_fields
-        return set(fields).union(*(_keys_below(field.annotation) for field in fields.values()))
-    return set().union(*map(_keys_below, typing.get_args(annotation)))
+        for name, field in annotation.model_fields.items():
+            dotted = f"{place}.{name}".lstrip(".")
+            yield from _keys_below(field.annotation, dotted)
+            yield name, dotted
+    item = ".*" * (typing.get_origin(annotation) in (dict, tuple, list))
+    for inner in typing.get_args(annotation):
+        yield from _keys_below(inner, place + item)
 
 
 def default_tag(key: str, tag: str) -> BeforeValidator:

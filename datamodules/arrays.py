@@ -33,7 +33,7 @@ def read_arrays(path: Path, names: Collection[str], lazy: Collection[str] = ()) 
         arrays = read_mat(path)
     elif kind == "npz":
         with parsing(".npz file"), np.load(path) as archive:
-            arrays = {name: _npz_member(archive, name) for name in archive}
+            arrays = {n: _npz_member(archive, n, normalise_name(n) in names) for n in archive}
     else:
         raise InputError("this file holds no named arrays")
     return {normalise_name(str(name)): values for name, values in arrays.items()}
@@ -53,12 +53,14 @@ def read_npy(path: Path) -> np.ndarray:
         return np.load(path)
 
 
-def _npz_member(archive: Any, name: str) -> np.ndarray:
+def _npz_member(archive: Any, name: str, needed: bool) -> np.ndarray | None:
     try:
         return archive[name]
     except ValueError as error:
         if "allow_pickle" not in str(error):
             raise
+        if not needed:  # such as a dict of notes, which is never unpickled
+            return None
         raise InputError(f"'{name}' holds Python objects; save it as numbers or strings") from None
 
 

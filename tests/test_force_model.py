@@ -217,3 +217,16 @@ def test_real_recordings(file, settings, least_squares, ridge, real_data):
     assert metrics["least_squares_rmse"] == pytest.approx(least_squares, rel=0.05)
     assert metrics["ridge_rmse"] == pytest.approx(ridge, rel=0.05)
     assert metrics["rmse_pct_mvc"] < least_squares
+
+
+@pytest.mark.parametrize(("flexor_units", "extensor_units"), [(16, 10), (60, 3)])
+def test_few_extensor_units_drive_their_neurons_as_many_flexor_units_do(
+    flexor_units, extensor_units
+):
+    hand = {"fingers": 1, "flexor_units": flexor_units, "extensor_units": extensor_units}
+    model, _ = trained({"data.simulator": hand}, fitted=False)
+    flexors, extensors = (
+        float(model.network.weights_pa[f"units->{name}"].detach().sum())
+        for name in ("flexors", "extensors")
+    )
+    assert 0.4 < flexors / extensors < 2.5

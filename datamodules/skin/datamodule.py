@@ -27,6 +27,8 @@ class SkinDataSettings(DataSettings):
     # Latency counts from the first change above this, in the signals' unit.
     # Default: the paper's 3 pm on the forearm skin, and 15 times the noise at rest on others.
     onset_threshold: PositiveFloat | None = None
+    # Subtract each trial's first sample, for a skin whose resting level wanders.
+    remove_offset: bool = False
     simulator: ForearmSimulator = ForearmSimulator()
 
 
@@ -38,6 +40,7 @@ class SkinDataModule(TrialDataModule):
     length        the samples before the padding, which holds the last one
     load          [time], the force as a fraction of its peak
     has_force     whether `load` is measured, or else estimated from the signals
+    relative      whether the first sample was subtracted from the signals
     onset         the first sample that departs from rest, or -1
     positions_mm  [contact, 2], padded with NaN
     trial         its number in the file
@@ -57,6 +60,8 @@ class SkinDataModule(TrialDataModule):
         with concerning(self.source):
             self.positions_mm = _checked_positions(self.presses)
             self.presses.require_rate("--data.rate_hz")
+            if self.settings.remove_offset and self.presses.are_snapshots:
+                raise InputError("--data.remove_offset needs trials over time, not snapshots")
             self._fingerprint = self.presses.digest()
         is_forearm = np.array_equal(self.presses.sensor_positions_mm, forearm.SENSORS_MM)  # type: ignore[arg-type]
         self._onset_threshold = self.settings.onset_threshold or (
@@ -68,7 +73,7 @@ class SkinDataModule(TrialDataModule):
 
     def __getitem__(self, trial: int) -> dict[str, Any]:
         presses = self.presses
-        signals, force_n = presses.trial(trial), presses.force(trial)
+        signals, force_n = self._signals(trial), presses.force(trial)
         if presses.rate_hz is None:
             load = np.ones(1)
         elif force_n is not None and force_n.any():
@@ -82,15 +87,20 @@ class SkinDataModule(TrialDataModule):
             "length": len(signals),
             "load": pad(load, samples).astype(np.float32),
             "has_force": force_n is not None and bool(force_n.any()),
+            "relative": self.settings.remove_offset,
             "onset": find_onset(signals, load, self._onset_threshold),
             "positions_mm": self.positions_mm[trial].astype(np.float32),
             "trial": trial,
         }
 
+    def _signals(self, trial: int) -> np.ndarray:
+        signals = self.presses.trial(trial)
+        return signals - signals[0].astype(float) if self.settings.remove_offset else signals
+
     @functools.cached_property
     def _rest_level(self) -> np.ndarray:
         trials = np.flatnonzero(self.split != TEST)[:_TRIALS_FOR_REST_LEVEL].tolist() or [0]
-        return rest_level(np.stack([self.presses.trial(trial)[0] for trial in trials]))
+        return rest_level(np.stack([self._signals(trial)[0] for trial in trials]))
 
     @property
     def marks(self) -> np.ndarray | None:

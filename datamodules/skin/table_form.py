@@ -12,11 +12,13 @@ from datamodules.tables import Table
 
 log = logging.getLogger(__name__)
 
+_ROWS_OF_A_RECORDING = 12  # at one position; fewer may be repeated snapshots
+
 # Any column that is none of these, nor a time or an index, is a channel.
 _NAMES = {
     "x_mm": ("x_mm", "x", "position_x_mm", "positions_mm_x", "positions_mm_0"),
     "y_mm": ("y_mm", "y", "position_y_mm", "positions_mm_y", "positions_mm_1"),
-    "trial": ("trial", "press", "trial_id"),
+    "trial": ("trial", "press", "trial_id", "press_id", "trial_number", "press_number"),
     "force_n": ("force_n", "force"),
     "split": ("split",),
     "rate_hz": ("rate_hz",),
@@ -35,8 +37,9 @@ def arrays_from_table(table: Table, channels: int | None) -> dict[str, Any]:
         )
     other = {*columns.values(), *bookkeeping_columns(table, channels)}
     other |= _remarks(table, other)
-    signals = table.numbers([c for c in range(table.values.shape[1]) if c not in other])
-    trials = _rows_of_each_trial(table, columns)
+    used = [c for c in range(table.values.shape[1]) if c not in other]
+    signals, trials = table.numbers(used), _rows_of_each_trial(table, columns)
+    _warn_of_clocks(table, used, signals, trials)
     samples = max(map(len, trials))
 
     def over_time(values: np.ndarray) -> np.ndarray:
@@ -82,4 +85,32 @@ def _rows_of_each_trial(table: Table, columns: dict[str, int]) -> list[np.ndarra
         for row, label in enumerate(table.labels(columns["trial"])):
             by_label.setdefault(label, []).append(row)
         return [np.array(own) for own in by_label.values()]
-    return list(rows[:, None]) if "x_mm" in columns else [rows]
+    if "x_mm" not in columns:
+        return [rows]
+    places_mm = table.numbers([columns["x_mm"], columns["y_mm"]])
+    places = 1 + np.diff(places_mm, axis=0).any(1).sum()
+    if len(rows) >= _ROWS_OF_A_RECORDING * places:
+        raise InputError(
+            f"the position stays the same for {len(rows) / places:.0f} rows at a time, so these "
+            "look like presses recorded over time. Add a column 'trial' that numbers the presses "
+            "(or, if they are snapshots, the rows)"
+        )
+    return list(rows[:, None])
+
+
+def _warn_of_clocks(
+    table: Table, channels: list[int], signals: np.ndarray, trials: list[np.ndarray]
+) -> None:
+    """A channel that rises evenly from row to row is more likely a clock of an unknown name."""
+    runs = trials if len(trials[0]) > 1 else [np.concatenate(trials)]
+    steps = np.concatenate([np.diff(signals[rows], axis=0) for rows in runs])
+    if len(steps) < 10:
+        return
+    for index in np.flatnonzero((steps.min(0) > 0) & (steps.max(0) < 1.5 * steps.min(0))):
+        column = channels[index]
+        log.warning(
+            "column %d%s rises evenly but is read as a channel. If it is a clock or a counter, "
+            "name it time_s, time_ms or index",
+            column + 1,
+            f" ('{table.names[column]}')" if table.names else "",
+        )

@@ -1,7 +1,7 @@
 """The online decoder: the map's spikes in, contacts out."""
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
@@ -11,6 +11,8 @@ from zoo.readouts.barycentre import BarycentreDetector
 from zoo.readouts.peaks import MOST_CONTACTS, PeakDetector
 from zoo.readouts.somatotopic import SomatotopicMap
 from zoo.readouts.tracking import Tracker
+
+_FULL_PRESS_MS = 700.0
 
 
 class Contact(NamedTuple):
@@ -39,6 +41,12 @@ class Decoding(Settings):
     peak_threshold_hz: PositiveFloat = 3.0
     peak_excess_ms: NonNegativeFloat = 100.0
     suppression_sigmas: PositiveFloat = 2.4
+
+    def for_presses(self, press_ms: float) -> Self:
+        """Short taps cannot last or gather as much, so those defaults shrink with them."""
+        factor = min(press_ms / _FULL_PRESS_MS, 1)
+        unset = {"confirm_ms", "confirm_excess_ms", "peak_excess_ms"} - self.model_fields_set
+        return self.model_copy(update={name: factor * getattr(self, name) for name in unset})
 
 
 class ContactDecoder:

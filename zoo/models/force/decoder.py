@@ -50,8 +50,8 @@ class ForceDecoder(ZooModel):
         self.readout = ForceReadout(len(self.fingers), readout.tau_ms, pct_mvc_per_hz)
         self.baselines = LinearBaselines(self.channels, len(self.fingers))
         self._validation = MeanMetric()
-        for weights in self._unit_weights():
-            weights.data *= sizes["weight_scale"]
+        for weights, gain in self._unit_weights().items():
+            weights.data *= gain * sizes["weight_scale"]
         self.constrain(np.random.default_rng(seed))
 
     @classmethod
@@ -76,13 +76,18 @@ class ForceDecoder(ZooModel):
 
     @property
     def synapse_pa(self) -> float | None:
-        """The weight of one synapse, if weights are whole numbers of them."""
+        """One synapse's weight before its population's gain, if weights are counts of them."""
         synapses = self.settings.synapses
         return synapses.weight_pa * self.sizes["weight_scale"] if synapses else None
 
-    def _unit_weights(self) -> list[Tensor]:
-        projections = self.network.graph.projections
-        return [self.network.weights_pa[each.name] for each in projections if each.source == INPUT]
+    def _unit_weights(self) -> dict[Tensor, float]:
+        """The weights from the units, each with its population's factor on `weight_scale`."""
+        gains = self.sizes.get("population_gains", {})
+        return {
+            self.network.weights_pa[each.name]: gains.get(each.target, 1.0)
+            for each in self.network.graph.projections
+            if each.source == INPUT
+        }
 
     @torch.no_grad()
     def constrain(self, random: np.random.Generator) -> None:
@@ -92,10 +97,10 @@ class ForceDecoder(ZooModel):
             weights = self.network.weights_pa[name]
             weights.masked_fill_(~mask.to(weights.device), 0)
         if self.settings.synapses and self.synapse_pa:
-            for weights in self._unit_weights():
-                counts = round_stochastically(weights / self.synapse_pa, random)
-                most = self.settings.synapses.most
-                weights.copy_(counts.clamp(-most, most) * self.synapse_pa)
+            for weights, gain in self._unit_weights().items():
+                synapse_pa, most = gain * self.synapse_pa, self.settings.synapses.most
+                counts = round_stochastically(weights / synapse_pa, random)
+                weights.copy_(counts.clamp(-most, most) * synapse_pa)
 
     def predict(
         self, counts: ArrayLike | Tensor, rate_hz: float, *, seed: int = 0, noise: bool = True
@@ -191,10 +196,10 @@ class ForceDecoder(ZooModel):
         return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimiser, scaled = super().configure_optimizers(), set(self._unit_weights())
+        optimiser, scaled = super().configure_optimizers(), self._unit_weights()
         for group in optimiser.param_groups:
             if group["params"][0] in scaled:
-                group["full_lr"] *= self.sizes["weight_scale"]
+                group["full_lr"] *= scaled[group["params"][0]] * self.sizes["weight_scale"]
         return optimiser
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:

@@ -17,6 +17,7 @@ from zoo.readouts.force import DIRECTIONS, EXTENSORS, FLEXORS
 log = logging.getLogger(__name__)
 
 _LEAST_SHARE = 0.1  # of the peak force; less than that in a direction is the sensor's drift
+_MOST_IMBALANCE = 3.0  # of the populations' summed input rates
 _GROUP_OF = {FLEXORS: "flexor", EXTENSORS: "extensor"}
 
 
@@ -37,7 +38,7 @@ def plan(layout: Mapping[str, Any], counts: np.ndarray, force: np.ndarray) -> di
     present = [n for n, sign in DIRECTIONS.items() if (sign * force).max() > _LEAST_SHARE * peak]
     groups = np.array(layout["unit_groups"])
     routes: dict[str, list[list[int]]] = {name: [] for name in present}
-    input_hz = []
+    input_hz: dict[str, list[float]] = {name: [] for name in present}
     for finger, units in enumerate(units_of_fingers(layout)):
         name, own_force = layout["fingers"][finger], force[:, finger]
         if not counts[:, units].any():
@@ -52,11 +53,16 @@ def plan(layout: Mapping[str, Any], counts: np.ndarray, force: np.ndarray) -> di
             drive = DIRECTIONS[population] * own_force
             summed_hz = counts[:, own].sum(1) / (2 * FRAME_S)
             strong_hz = summed_hz[drive >= np.quantile(drive, 0.8)].mean()
-            input_hz.append(max(strong_hz, summed_hz.mean()))
+            input_hz[population].append(max(strong_hz, summed_hz.mean()))
+    usual_hz = float(np.median(list(input_hz.values())))
+    gains = {name: usual_hz / float(np.median(own_hz)) for name, own_hz in input_hz.items()}
+    # Like populations share one size of synapse. Training makes up for a small difference only.
+    alike = max(gains.values()) <= _MOST_IMBALANCE * min(gains.values())
     return {
         "routes": routes,
         "peak_pct_mvc": peak,
-        "weight_scale": REFERENCE_INPUT_HZ / float(np.median(input_hz)),
+        "weight_scale": REFERENCE_INPUT_HZ / usual_hz,
+        "population_gains": {} if alike else gains,
     }
 
 

@@ -20,19 +20,24 @@ class Calibration(NamedTuple):
     baseline_is_rest: bool  # or else only the middle of the signals' range
     positions_mm: np.ndarray  # [press, 2]
     snapshots: bool
+    relative: bool  # to each trial's first sample
+    rest_wanders: bool
+    press_ms: float  # the median; infinite for snapshots
 
 
 def calibrate(batches: Iterable[Batch]) -> Calibration:
     """One pass over the data, keeping a bounded sample of it."""
     pressed: list[Tensor] = []
     resting: list[Tensor] = []
-    positions_mm, kept = [], 0
+    positions_mm, pressed_samples, starts, kept = [], [], [], 0
     for batch in batches:
         positions_mm.append(batch["positions_mm"].flatten(0, 1).numpy())
         for signals, load in zip(batch["signals"], batch["load"], strict=True):
             if kept < _MOST_SAMPLES:
                 pressed.append(_few(signals[load > PRESSED]))
                 resting.append(_few(signals[load < AT_REST]))
+                pressed_samples.append(int((load > PRESSED).sum()))
+                starts.append(_start(signals))
                 kept += len(pressed[-1])
     all_pressed, all_resting = torch.cat(pressed).float(), torch.cat(resting).float()
 
@@ -47,7 +52,30 @@ def calibrate(batches: Iterable[Batch]) -> Calibration:
         baseline = torch.where(offset | (not is_rest), all_pressed.median(0).values, 0)
     positions = np.concatenate(positions_mm)
     positions = positions[~np.isnan(positions[:, 0])]
-    return Calibration(all_pressed, baseline, is_rest, positions, not batch["rate_hz"][0])
+    rate_hz = float(batch["rate_hz"][0])
+    return Calibration(
+        all_pressed,
+        baseline,
+        is_rest,
+        positions,
+        snapshots=not rate_hz,
+        relative=bool(batch["relative"][0]),
+        rest_wanders=bool(rate_hz) and _wanders(torch.stack(starts)),
+        press_ms=1000 * float(np.median(pressed_samples)) / rate_hz if rate_hz else np.inf,
+    )
+
+
+def _start(signals: Tensor) -> Tensor:
+    """[3, channel]: the level and the noise at a trial's start, and its largest swing from it."""
+    noise, level = torch.std_mean(signals[: max(len(signals) // 20, 3)], 0, correction=0)
+    return torch.stack([level, noise, (signals - level).abs().amax(0)])
+
+
+def _wanders(starts: Tensor) -> bool:
+    """Do presses show within the trials, on levels that differ from one trial to the next?"""
+    noise, swing = starts[:, 1:].norm(dim=2).median(0).values
+    spread = starts[:, 0].std(0, correction=0).norm()
+    return bool(swing > 10 * noise and spread > max(0.1 * swing, 3 * noise))
 
 
 def _few(samples: Tensor) -> Tensor:

@@ -41,6 +41,7 @@ class SkinLocaliser(ZooModel):
     ) -> None:
         super().__init__(settings, sizes, seed)
         self.trained_on_snapshots = bool(sizes.get("snapshots"))
+        self.removes_offset = bool(sizes.get("removes_offset"))
         self._knows_rest = bool(sizes.get("knows_rest", True))
         self.encoder: Encoder = self.settings.encoder.build(sizes["channels"], seed)
         self.map = SomatotopicMap(sizes["map_neurons"])
@@ -50,14 +51,21 @@ class SkinLocaliser(ZooModel):
 
     @classmethod
     def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
-        layout = SkinSettings.parse(settings, "model").map
-        data = calibrate(batches)
+        parsed, data = SkinSettings.parse(settings, "model"), calibrate(batches)
+        if data.rest_wanders:
+            log.warning(
+                "the signals start each trial at another level. If the skin is at rest "
+                "there, train with --data.remove_offset true"
+            )
+        layout = parsed.map
+        settings = {**settings, "decoder": parsed.decoder.for_presses(data.press_ms).model_dump()}
         grid_mm, spacing_mm = layout.grid_mm(data.positions_mm)
         sizes = {
             "channels": data.pressed.shape[1],
             "map_neurons": len(grid_mm),
             "snapshots": data.snapshots,
             "knows_rest": data.baseline_is_rest,
+            "removes_offset": data.relative,
         }
         model = cls(settings, sizes, seed)
         model.encoder.fit(data.pressed, data.baseline)
@@ -109,7 +117,9 @@ class SkinLocaliser(ZooModel):
 
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         trials, rate_hz = recording["trials"], recording["rate_hz"]
-        self.encoder.check(as_signals(trials[0]).to(self.encoder.baseline))
+        first = as_signals(trials[0])
+        first = first - first[:1] if self.removes_offset else first
+        self.encoder.check(first.to(self.encoder.baseline))
         if rate_hz is None and not recording.get("snapshots"):
             if not self.trained_on_snapshots or (len(trials) > 1 and trials.shape[1] > 1):
                 raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")

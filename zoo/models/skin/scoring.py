@@ -46,6 +46,10 @@ def score(
     """Data with room for several contacts in a trial always gets the multi-touch decoder."""
     multitouch = multitouch or batch["positions_mm"].shape[1] > 1
     signals = batch["signals"].to(model.encoder.baseline)
+    if model.removes_offset and signals.shape[1] > 1:
+        signals = signals - signals[:, :1]
+    elif not model.removes_offset and "relative" in batch and batch["relative"][0]:
+        signals = signals + model.encoder.baseline
     model.encoder.check(signals)
     hold = model.hold(float(batch["rate_hz"][0]))
     sample_of_step = hold.sample_of_step(signals.shape[1])

@@ -51,6 +51,7 @@ class SkinStream:
         self._decoder = model.decoder(multitouch, trial)
         self._state: NetworkState | None = None
         self._samples = 0
+        self._offset: Tensor | None = None  # the first sample, if the model subtracts it
         self._ended: list[Contact] = []
         self._recorded: list[dict[str, Spikes]] | None = [] if record else None
 
@@ -62,11 +63,17 @@ class SkinStream:
         progress. A contact keeps its `start_s` from one call to the next. A
         chunk that is refused leaves the stream as it was.
         """
-        signals = as_signals(chunk).to(self._model.encoder.baseline)
+        signals = as_signals(chunk)
         if signals.ndim not in (1, 2):
             raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
         signals = torch.atleast_2d(signals)
+        offset = self._offset
+        if self._model.removes_offset and len(signals) and signals.shape[1] == self._model.channels:
+            offset = signals[0].double().clone() if offset is None else offset
+            signals = signals - offset
+        signals = signals.to(self._model.encoder.baseline)
         self._model.encoder.check(signals)
+        self._offset = offset
         block = max(int(_BLOCK_STEPS / self._hold.steps_per_sample), 1)
         ended = [contact for part in signals.split(block) for contact in self._advance(part)]
         self._ended += ended
