@@ -18,6 +18,7 @@ from datamodules.tables import normalise_name, read_table
 def read_arrays(path: Path, names: Collection[str], lazy: Collection[str] = ()) -> dict[str, Any]:
     """Everything in the file, by normalised name. From a folder, only the files in `names`."""
     kind = format_of(path)
+    arrays: dict[str, Any]
     if kind == "folder":
         files = {file.stem: file for file in sorted(path.iterdir()) if file.is_file()}
         arrays = {

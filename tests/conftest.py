@@ -7,6 +7,9 @@ import pytest
 from _somatozoo.files import data_home
 from zoo.cli import main
 
+# The tests' arrays are small, and on a busy machine threads that wait for each other are slow.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 
 @pytest.fixture(autouse=True, scope="session")
 def no_network():
