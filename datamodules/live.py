@@ -12,6 +12,7 @@ from _somatozoo.errors import InputError
 from datamodules.tables import DecimalMarks, cell_value, normalise_name
 
 _LONGEST_LINE = 1_000_000  # characters; a sender without line ends must not fill the memory
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])\s*([,;|\t]|$)")  # a cell, not a comment
 _CLOCK = re.compile(r"(t|time|timestamp)(_m?s)?")
 
 
@@ -23,7 +24,7 @@ def read_samples(pipe: io.BufferedReader, channels: int) -> Iterator[tuple[int, 
     columns: list[int] | None = None
     width, marks = channels, DecimalMarks()
     for number, line in enumerate(_lines(pipe), 1):
-        if not line or line.startswith("#"):
+        if not line or (line.startswith("#") and not _SPREADSHEET_ERROR.match(line)):
             continue
         delimiter, cells = _split(line, width)
         values = [cell_value(cell) for cell in cells]

@@ -165,6 +165,7 @@ def test_forms_of_lines(content):
     [
         ("0,0\n\n0\n", "line 3 has 1 values, where 2 are needed"),
         ("0,0\n0,x\n", "line 2, column 2 is 'x'"),
+        ("0,0\n#N/A,0\n", "line 2, column 1 is '#N/A'"),
         ("0,x\n", "line 1, column 2 is 'x'"),
         ("0,0\nnan,0\n", "line 2, column 1 is 'nan'"),
         ("0,0\na,b\n", "line 2, column 1 is 'a'"),

@@ -117,7 +117,8 @@ class Wiring:
         self, name: str, size: int, visiting: tuple[str, ...] = ()
     ) -> tuple[list[Route], np.ndarray]:
         """What a node of this many inputs receives: its routes, and a constant."""
-        routes, constant = [], np.zeros(size)
+        routes: list[Route] = []
+        constant = np.zeros(size)
         for earlier in self.before[name]:
             if earlier in visiting:
                 raise InputError(f"node '{earlier}' is in a loop without a spiking node")

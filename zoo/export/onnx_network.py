@@ -28,7 +28,8 @@ class NetworkStep:
     def __call__(self, inputs: Variables, carried: Variables) -> Variables:
         """Update `carried`, and return each population's spikes."""
         network, graph, sizes = self._network, self._network.graph, self._network.layout.sizes
-        weights_pa, spikes = network.effective_weights_pa(), {}
+        weights_pa = network.effective_weights_pa()
+        spikes: Variables = {}
         for name, population in network.layout.populations.items():
             current: Any = network.offsets_pa[name] + (
                 population.bias_pa + population.mean_noise_pa
