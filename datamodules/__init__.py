@@ -1,6 +1,7 @@
 """Readers, simulators and a LightningDataModule for each family of models."""
 
 from datamodules.base import DataSettings, TrialDataModule
+from datamodules.cuneate import CuneateDataModule
 from datamodules.motor_units import ForceDataModule
 from datamodules.skin import SkinDataModule
 from datamodules.texture import TextureDataModule
@@ -9,10 +10,12 @@ FAMILIES: dict[str, type[TrialDataModule]] = {
     "skin": SkinDataModule,
     "force": ForceDataModule,
     "texture": TextureDataModule,
+    "cuneate": CuneateDataModule,
 }
 
 __all__ = [
     "FAMILIES",
+    "CuneateDataModule",
     "DataSettings",
     "ForceDataModule",
     "SkinDataModule",

@@ -50,18 +50,23 @@ class SkinDataModule(TrialDataModule):
 
     def __init__(self, path: str | Path | None = None, *, seed: int = 0, **settings: Any) -> None:
         super().__init__(path, seed=seed, **settings)
-        if self.source is None:
-            self.presses = self.settings.simulator.simulate()
-        else:
-            self.presses = read_presses(self.source, self.settings.rate_hz)
+        self.presses = self._open()
         with concerning(self.source):
-            self.positions_mm = _checked_positions(self.presses)
+            self.positions_mm = self._labels()
             self.presses.require_rate("--data.rate_hz")
             self._fingerprint = self.presses.digest()
         is_forearm = np.array_equal(self.presses.sensor_positions_mm, forearm.SENSORS_MM)  # type: ignore[arg-type]
         self._onset_threshold = self.settings.onset_threshold or (
             forearm.ONSET_NM if is_forearm else None
         )
+
+    def _open(self) -> Presses:
+        if self.source is None:
+            return self.settings.simulator.simulate()
+        return read_presses(self.source, self.settings.rate_hz)
+
+    def _labels(self) -> np.ndarray:
+        return _checked_positions(self.presses)
 
     def __len__(self) -> int:
         return len(self.presses)

@@ -4,11 +4,12 @@
 function pointer, so a new model is one file here and one entry in NEURON_KERNELS.
 """
 
-from zoo.kernels import adexp, izhikevich, lif, source
+from zoo.kernels import adexp, cuneate, izhikevich, lif, source
 from zoo.kernels.interface import NeuronKernel
 
 NEURON_KERNELS: dict[str, NeuronKernel] = {
     "adexp": adexp.KERNEL,
+    "cuneate": cuneate.KERNEL,
     "izhikevich": izhikevich.KERNEL,
     "lif": lif.KERNEL,
     "source": source.KERNEL,

@@ -1,6 +1,7 @@
 """A LightningModule for each family."""
 
 from zoo.models.base import ZooModel
+from zoo.models.cuneate import CuneateNucleus
 from zoo.models.force import ForceDecoder
 from zoo.models.skin import SkinLocaliser
 from zoo.models.texture import TextureAfferent, TextureClassifier
@@ -10,10 +11,12 @@ FAMILIES: dict[str, type[ZooModel]] = {
     "skin": SkinLocaliser,
     "force": ForceDecoder,
     "texture": TextureClassifier,
+    "cuneate": CuneateNucleus,
 }
 
 __all__ = [
     "FAMILIES",
+    "CuneateNucleus",
     "ForceDecoder",
     "SkinLocaliser",
     "TextureAfferent",

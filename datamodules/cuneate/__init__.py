@@ -1,0 +1,5 @@
+"""Presses for the cuneate network: any skin data, and the files of da Costa et al. 2025."""
+
+from datamodules.cuneate.datamodule import CuneateDataModule
+
+__all__ = ["CuneateDataModule"]
