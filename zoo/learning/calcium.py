@@ -3,6 +3,8 @@
 The rules are those of the authors' code. Each neuron learns alone, between presentations.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -65,8 +67,24 @@ def gain(weights: Tensor) -> Tensor:
     return (110 - 18 * torch.logit(weights, 1e-6)).clamp(20, 200)
 
 
+@contextmanager
+def torch_threads(count: int) -> Iterator[int]:
+    """Set PyTorch's thread count for a while. Yields the former one."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield before
+    finally:
+        torch.set_num_threads(before)
+
+
 def respond(
-    neuron: Cuneate, weights_ns: Tensor, current_pa: Tensor, spikes: Tensor, fused: bool
+    neuron: Cuneate,
+    weights_ns: Tensor,
+    current_pa: Tensor,
+    spikes: Tensor,
+    fused: bool,
+    threads: int = 1,
 ) -> Response:
     """Play [step, afferent] spikes to neurons that start from rest."""
     rest = weights_ns.new_tensor(neuron.resting_state())[:, None].expand(-1, len(current_pa))
@@ -85,14 +103,16 @@ def respond(
     inputs = [nn.functional.pad(each, padding) for each in (rest, current_pa, weights_ns)]
     blocks = list(zip(*(each.split(_BLOCK, -1) for each in inputs), strict=True))
 
-    def run(block: int) -> Response:
+    def run(block: int) -> tuple[np.ndarray, np.ndarray]:
         state, current, weights = (each.numpy().copy() for each in blocks[block])
         calcium, counts = np.empty((len(played), len(current)), played.dtype), 0 * current
         cuneate.present(constants, state, current, weights, played, calcium, counts)
-        return Response(torch.from_numpy(calcium), torch.from_numpy(counts))
+        return calcium, counts
 
-    parts = zip(*in_parallel(run, len(blocks)), strict=True)
-    return Response(*(torch.cat(each, -1)[..., : len(current_pa)] for each in parts))
+    with torch_threads(threads):
+        parts = zip(*in_parallel(run, len(blocks)), strict=True)
+    whole = (torch.from_numpy(np.concatenate(each, -1)) for each in parts)
+    return Response(*(each[..., : len(current_pa)] for each in whole))
 
 
 class Synapses(nn.Module):

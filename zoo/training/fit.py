@@ -110,6 +110,7 @@ def _quiet_lightning() -> Iterator[None]:
         for advice in (
             ".*does not have many workers",
             ".*LeafSpec",
+            ".*this fit will run with no optimizer",
             ".*GPU available but not used",
         ):
             warnings.filterwarnings("ignore", advice)

@@ -20,28 +20,26 @@ class Fields(Settings):
 
     grid: tuple[Count, Count] = (28, 37)  # neurons along x and along y
     margin_spacings: NonNegativeFloat = 1.0  # of skin around the outermost sensors
-    # Default: the paper's rule, the least radius that gives every field two sensors.
-    radius_mm: PositiveFloat | None = None
+    radius_spacings: PositiveFloat = 2.033  # the paper's 41.67 mm on the forearm skin
 
     def centres_mm(self, sensors_mm: np.ndarray) -> np.ndarray:
         """[neuron, 2]: the middles of the grid's cells, with y running fastest."""
-        places_mm = np.unique(sensors_mm, axis=0)  # a taxel may have several channels
-        if len(places_mm) < 2:
-            raise InputError("'sensor_positions_mm' puts every sensor in the same place")
-        if (span_mm := np.ptp(places_mm, axis=0).max()) < _SMALLEST_SKIN_MM:
-            raise InputError(f"the sensors span only {span_mm:.3g} mm: are they in metres?")
-        margin_mm = self.margin_spacings * np.median(_second_nearest_mm(places_mm, places_mm))
-        low, high = places_mm.min(0) - margin_mm, places_mm.max(0) + margin_mm
+        margin_mm = self.margin_spacings * _spacing_mm(sensors_mm)
+        low, high = sensors_mm.min(0) - margin_mm, sensors_mm.max(0) + margin_mm
         x, y = ((np.arange(count) + 0.5) / count for count in self.grid)
         return low + (high - low) * np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2)
 
-    def radius_for(self, centres_mm: np.ndarray, sensors_mm: np.ndarray) -> float:
-        places_mm = np.unique(sensors_mm, axis=0)
-        return self.radius_mm or 1.0001 * float(_second_nearest_mm(centres_mm, places_mm).max())
+    def radius_mm(self, sensors_mm: np.ndarray) -> float:
+        return self.radius_spacings * _spacing_mm(sensors_mm)
 
 
-def _second_nearest_mm(points_mm: np.ndarray, places_mm: np.ndarray) -> np.ndarray:
-    return np.sort(cdist(points_mm, places_mm), axis=1)[:, 1]
+def _spacing_mm(sensors_mm: np.ndarray) -> float:
+    places_mm = np.unique(sensors_mm, axis=0)  # a taxel may have several channels
+    if len(places_mm) < 2:
+        raise InputError("'sensor_positions_mm' puts every sensor in the same place")
+    if (span_mm := np.ptp(places_mm, axis=0).max()) < _SMALLEST_SKIN_MM:
+        raise InputError(f"the sensors span only {span_mm:.3g} mm: are they in metres?")
+    return float(np.median(np.sort(cdist(places_mm, places_mm), axis=1)[:, 1]))
 
 
 def seed_weights(centres_mm: np.ndarray, sensors_mm: np.ndarray, radius_mm: float) -> np.ndarray:
@@ -49,7 +47,7 @@ def seed_weights(centres_mm: np.ndarray, sensors_mm: np.ndarray, radius_mm: floa
     distance_mm = cdist(sensors_mm, centres_mm)
     inside, closeness = distance_mm <= radius_mm, 1 / np.maximum(distance_mm, 1e-6)
     if not inside.any():
-        raise InputError(f"no field of radius_mm {radius_mm:g} holds a sensor")
+        raise InputError(f"no receptive field holds a sensor: their radius is {radius_mm:.3g} mm")
     most = closeness.max(0)
     span = most - np.where(inside, closeness, most).min(0)
     # Sensors that are all equally far, or a lone one, start at 1.

@@ -14,7 +14,7 @@ from zoo.encoders import SampleHold
 from zoo.encoders.type_two import TypeTwoEncoder
 from zoo.evaluation.localisation import LocalisationError
 from zoo.evaluation.report import Section
-from zoo.learning.calcium import DT_MS, Synapses, respond
+from zoo.learning.calcium import DT_MS, Synapses, respond, torch_threads
 from zoo.models.base import Batch, TrialResult, ZooModel
 from zoo.models.cuneate.fields import seed_weights
 from zoo.models.cuneate.scoring import evaluate, press_start, responses, score
@@ -92,7 +92,7 @@ class CuneateNucleus(ZooModel):
         centres_mm = model.settings.fields.centres_mm(sensors_mm)
         model.sensors_mm.copy_(torch.from_numpy(sensors_mm))
         model.centres_mm.copy_(torch.from_numpy(centres_mm))
-        model.radius_mm.fill_(model.settings.fields.radius_for(centres_mm, sensors_mm))
+        model.radius_mm.fill_(model.settings.fields.radius_mm(sensors_mm))
         if not model.are_spikes(first["signals"]):
             unknown = {"positions_mm": torch.full((1, 1, 2), torch.nan)}
             data = calibrate({**batch, **unknown} for batch in batches)
@@ -202,9 +202,10 @@ class CuneateNucleus(ZooModel):
 
     def training_step(self, batch: Batch, batch_index: int) -> None:
         rate_hz, lengths = float(batch["rate_hz"][0]), batch["length"].tolist()
-        for signals, load, length in zip(batch["signals"], batch["load"], lengths, strict=True):
-            spikes = self._presentation(signals[:length], load[:length], rate_hz)
-            self.present(spikes)
+        # All threads go to the neurons. PyTorch's own would spin beside them between its calls.
+        with torch_threads(1) as threads:
+            for signals, load, n in zip(batch["signals"], batch["load"], lengths, strict=True):
+                self.present(self._presentation(signals[:n], load[:n], rate_hz), threads)
         self.optimizers().step()  # type: ignore[union-attr]  # there is none; Lightning counts a step
 
     def _presentation(self, signals: Tensor, load: Tensor, rate_hz: float) -> Tensor:
@@ -220,13 +221,13 @@ class CuneateNucleus(ZooModel):
         return run.counts[INPUT][0, start:]
 
     @torch.no_grad()
-    def present(self, spikes: Tensor) -> Tensor:
+    def present(self, spikes: Tensor, threads: int = 1) -> Tensor:
         """Learn from [step, afferent] spikes, and return each cuneate neuron's spike count."""
         network, neuron = self.network, self.settings.neuron
         current_pa = network.offsets_pa[OUTPUT] + network.graph.populations[OUTPUT].bias_pa
         weights_ns = network.effective_weights_pa()[PROJECTION].detach()
         fused = network.backend != "pure" and can_fuse(network.layout, weights_ns)
-        response = respond(neuron, weights_ns, current_pa, spikes, fused)
+        response = respond(neuron, weights_ns, current_pa, spikes, fused, threads)
         self.synapses.learn(spikes, response)
         self.connect()
 
