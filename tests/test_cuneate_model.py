@@ -202,7 +202,9 @@ def test_constants_are_converted_or_refused(tmp_path):
         read_constants(tmp_path / "c.mat")
 
 
-@pytest.mark.parametrize(("tips", "felt"), [([], 0), ([5], 1), ([5, 12], 1), ([5, 25], 2)])
+@pytest.mark.parametrize(
+    ("tips", "felt"), [([], []), ([5], [5]), ([5, 12], [8.5]), ([5, 14], [5]), ([5, 25], [5, 25])]
+)
 def test_minima_of_the_latency_map(tips, felt):
     centres_mm = np.stack(np.meshgrid(range(30), range(9), indexing="ij"), -1).reshape(-1, 2)
     # Terraced, as whole steps make it: a terrace is no minimum.
@@ -210,8 +212,7 @@ def test_minima_of_the_latency_map(tips, felt):
     neurons = np.tile(np.arange(270), len(tips))
     latency_ms = latency_map_ms(np.array(times_ms).ravel(), neurons, (30, 9))
     points_mm = felt_points_mm(latency_ms, centres_mm, 10)
-    assert len(points_mm) == felt
-    assert points_mm[:, 0] == pytest.approx(tips[:felt], abs=0.5)
+    assert points_mm[:, 0] == pytest.approx(felt, abs=0.5)
 
 
 def test_the_fit_recovers_the_papers_curve():

@@ -112,7 +112,7 @@ def test_the_excitatory_rule_against_the_equations_in_numpy():
         sums.append(w.sum(0))
         if n > 1:
             k = np.clip(110 - 18 * np.log(w / (1 - w)), 20, 200)
-            w = np.clip(w + k * (np.maximum(local - 0.75 * pulse.max(), 0) @ (a - theta)), 0, 1)
+            w = np.clip(w + k * (np.maximum(local - 0.75 * 0.9968, 0) @ (a - theta)), 0, 1)
     assert np.abs(w - first).max() > 1e-4
     assert synapses.excitatory.numpy() == pytest.approx(w, abs=1e-9)
 

@@ -8,7 +8,8 @@ model:
     populations:
       # The authors give each millisecond one Euler step of 0.1.
       afferents: {neuron: {model: izhikevich, speed: 0.1}}
-      output: {neuron: {model: cuneate}}
+      # Less calcium for each spike than the neuron's defaults; chosen on validation presses.
+      output: {neuron: {model: cuneate, influx_nm_per_fc: 0.04, boost_nm: 30}}
     projections:
       - {source: afferents, target: output, delay_ms: 0}
   fields: {grid: [28, 37]}

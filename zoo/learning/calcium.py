@@ -20,7 +20,7 @@ from zoo.neurons import Cuneate
 DT_MS = 1.0  # the rules are sums over samples of this length
 
 _LOCAL_MS, _LOCAL_RISE_MS, _LOCAL_DECAY_MS, _LOCAL_SCALE_MS = 150, 4.0, 12.5, 21.3
-_LOCAL_OFFSET = 0.75  # of one spike's peak
+_LOCAL_OFFSET = 0.75 * 0.9968  # of one spike's peak, which falls between two samples
 _THRESHOLD_MEMORY, _RATE_MEMORY = 3, 5  # presentations
 _FIRST_THRESHOLD = 1.23  # times the mean calcium, until the memory is full
 _MOLAR_PER_NM = 1e-9
@@ -59,7 +59,7 @@ def local_calcium(spikes: Tensor) -> Tensor:
     total = spikes.new_zeros(len(spikes) + _LOCAL_MS, spikes.shape[1])
     places = (later * spikes.shape[1] + afferent[:, None]).ravel()
     total.view(-1).index_add_(0, places, (spikes[step, afferent, None] * pulse).ravel())
-    return (total[: len(spikes)] - _LOCAL_OFFSET * pulse.max()).clamp(min=0)
+    return (total[: len(spikes)] - _LOCAL_OFFSET).clamp(min=0)
 
 
 def gain(weights: Tensor) -> Tensor:

@@ -61,6 +61,7 @@ class CuneateNucleus(ZooModel):
     ) -> None:
         super().__init__(settings, sizes, seed)
         self.automatic_optimization = False
+        self.constants_from_file = bool(sizes.get("constants_from_file"))
         self.encoder = TypeTwoEncoder(self.settings.encoder, sizes["channels"])
         afferents, neurons = self.encoder.afferents, int(np.prod(self.settings.fields.grid))
         graph = self.settings.network.with_sizes({INPUT: afferents, OUTPUT: neurons})
@@ -88,7 +89,9 @@ class CuneateNucleus(ZooModel):
                 "train a skin config, which needs none"
             )
         sensors_mm = first["sensor_positions_mm"][0].double().numpy()
-        model = cls(_with_membrane(settings, first), {"channels": len(sensors_mm)}, seed)
+        from_file = any(name.startswith(_MEMBRANE) for name in first)
+        sizes = {"channels": len(sensors_mm), "constants_from_file": from_file}
+        model = cls(_with_membrane(settings, first), sizes, seed)
         centres_mm = model.settings.fields.centres_mm(sensors_mm)
         model.sensors_mm.copy_(torch.from_numpy(sensors_mm))
         model.centres_mm.copy_(torch.from_numpy(centres_mm))

@@ -11,16 +11,15 @@ from zoo.evaluation.report import Section
 from zoo.models.cuneate.fields import seed_weights
 from zoo.models.cuneate.scoring import responses, score
 from zoo.models.skin.report import contacts_figure
-from zoo.neurons import Cuneate
 
 if TYPE_CHECKING:
     from zoo.models.cuneate.nucleus import CuneateNucleus
 
 
 def caveat(model: "CuneateNucleus") -> str:
-    if model.settings.neuron == Cuneate():
-        return "The membrane constants are stand-ins, so this does not reproduce the paper."
-    return "The membrane constants are those in the model's config."
+    if model.constants_from_file:
+        return "The membrane constants were read from a file."
+    return "The bundled membrane constants are stand-ins, so this does not reproduce the paper."
 
 
 def sections(model: "CuneateNucleus", data: Any) -> list[Section]:
@@ -40,7 +39,7 @@ def weights_section(model: "CuneateNucleus") -> Section:
     for kind, weights in zip(model.settings.encoder.kinds, by_kind, strict=True):
         excitatory.plot(presentations, weights, label=kind)
     excitatory.set(title="Mean excitatory weight", xlabel="presentations")
-    excitatory.legend(frameon=False, fontsize="x-small", ncols=2)
+    excitatory.legend(frameon=False, fontsize="x-small")
     inhibitory.plot(presentations, inhibition, color=ACCENT)
     inhibitory.set(title="Mean inhibitory weight", xlabel="presentations", ylim=(0, None))
     weights = model.synapses.excitatory.numpy()
