@@ -4,12 +4,13 @@
 function pointer, so a new model is one file here and one entry in NEURON_KERNELS.
 """
 
-from zoo.kernels import adexp, cuba, izhikevich, lif, source
+from zoo.kernels import adexp, cuba, cuneate, izhikevich, lif, source
 from zoo.kernels.interface import NeuronKernel
 
 NEURON_KERNELS: dict[str, NeuronKernel] = {
     "adexp": adexp.KERNEL,
     "cuba": cuba.KERNEL,
+    "cuneate": cuneate.KERNEL,
     "izhikevich": izhikevich.KERNEL,
     "lif": lif.KERNEL,
     "source": source.KERNEL,

@@ -8,12 +8,13 @@ from _somatozoo.settings import default_tag
 from zoo.neurons.adexp import AdExp, AdExpState
 from zoo.neurons.base import Neuron
 from zoo.neurons.cuba import Cuba
+from zoo.neurons.cuneate import Cuneate, CuneateState
 from zoo.neurons.izhikevich import Izhikevich, IzhikevichState
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 
 AnyNeuron = Annotated[
-    LIF | Cuba | AdExp | Izhikevich | SpikeSource,
+    LIF | Cuba | AdExp | Izhikevich | Cuneate | SpikeSource,
     Field(discriminator="model"),
     default_tag("model", "lif"),
 ]
@@ -24,6 +25,8 @@ __all__ = [
     "AdExpState",
     "AnyNeuron",
     "Cuba",
+    "Cuneate",
+    "CuneateState",
     "Izhikevich",
     "IzhikevichState",
     "LIFState",
