@@ -18,7 +18,7 @@ from zoo.cli.wiring import model_and_data
 from zoo.export.agreement import Agreement
 from zoo.export.onnx_families import family_of
 from zoo.export.onnx_file import build, compare, open_session, run_in_chunks
-from zoo.models import TextureAfferent
+from zoo.models import CuneateNucleus, TextureAfferent
 from zoo.models.force.scoring import SPIKING, Scored
 from zoo.readouts import Contact
 
@@ -52,6 +52,11 @@ def onnx_metric(model: Any, batches: list[Any], estimates: Iterator[np.ndarray])
             for batch in batches
         ]
         return float(np.mean([trial.rmse_pct_mvc() for trial in scored]))
+    if model.family == "cuneate":  # `evaluate` takes the centroid of all of a trial's spikes
+        centres_mm = model.centres_mm.double().numpy()
+        true_mm = torch.cat([batch["positions_mm"][:, 0] for batch in batches]).numpy()
+        found_mm = [np.average(centres_mm, 0, n if n.any() else None) for n in estimates]
+        return float(np.linalg.norm(true_mm - found_mm, axis=1).mean())
     if isinstance(model, TextureAfferent):
         dt_s = model.network.graph.dt_ms / 1000
         model.spike_times_s = lambda *_: np.flatnonzero(next(estimates)) * dt_s
@@ -68,7 +73,7 @@ def onnx_metric(model: Any, batches: list[Any], estimates: Iterator[np.ndarray])
 
 def measure(name: str, most_trials: int) -> None:
     model, data = model_and_data(name, {})
-    if isinstance(model, TextureAfferent):
+    if isinstance(model, TextureAfferent | CuneateNucleus):
         most_trials = math.ceil(most_trials / 10)  # its steps are ten times as short
     batches, trials = [], []
     for batch in data.evaluation_dataloader(model.provenance["data"]["fingerprint"]):
@@ -78,7 +83,8 @@ def measure(name: str, most_trials: int) -> None:
     kind = family_of(model)
     family = kind(model, kind.own_rate_hz(model) or float(batches[0]["rate_hz"][0]))
     session, random = open_session(build(family, {})), np.random.default_rng(0)
-    own_metric = model.evaluate(batches, noise=False)[model.monitor]
+    key = model.monitor or "mean_error_mm"
+    own_metric = model.evaluate(batches, noise=False)[key]
     for batch_size in (1, 3):
         agreements, estimates = [], []
         for start in range(0, len(trials), batch_size):
@@ -89,11 +95,12 @@ def measure(name: str, most_trials: int) -> None:
             for signals, estimate, spikes in zip(trials[start:], *results, strict=False):
                 steps = family.hold.steps(len(signals))
                 agreements.append(compare(family, signals, estimate[:steps], spikes[:steps])[0])
-                estimates.append(estimate[:steps])
+                cuneate = model.family == "cuneate"
+                estimates.append(spikes[:steps].sum(0) if cuneate else estimate[:steps])
         total, metric = Agreement.total(agreements), onnx_metric(model, batches, iter(estimates))
         print(
             f"{name}, {len(trials)} trials, batch {batch_size}: {total} "
-            f"({total.shared_fraction:.4%}); {model.monitor} {own_metric:.5f}, ONNX {metric:.5f}",
+            f"({total.shared_fraction:.4%}); {key} {own_metric:.5f}, ONNX {metric:.5f}",
             flush=True,
         )
 

@@ -15,7 +15,12 @@ from zoo.export.onnx_families import family_of
 from zoo.export.onnx_file import build, open_session
 
 SKINS = ("skin/sf_dir.forearm_sim", "skin/combined.forearm_sim")
-OTHERS = ("force/adexp.hand_sim", "texture/classifier.gratings_sim", "texture/afferent.oddo2016")
+OTHERS = (
+    "force/adexp.hand_sim",
+    "texture/classifier.gratings_sim",
+    "texture/afferent.oddo2016",
+    "cuneate/calcium.forearm_sim",
+)
 
 
 def recording(model: object, trials: int) -> tuple[np.ndarray, float]:

@@ -14,11 +14,17 @@ from PIL import Image
 import zoo
 from datamodules.live import read_samples
 from zoo.cli.wiring import data_for_model
-from zoo.models import TextureAfferent
+from zoo.models import CuneateNucleus, TextureAfferent
 from zoo.network import Background, Network
 
 SKIN, FORCE = "skin/sf_dir.forearm_sim", "force/adexp.hand_sim"
-MODELS = [SKIN, FORCE, "texture/classifier.gratings_sim", "texture/afferent.oddo2016"]
+MODELS = [
+    SKIN,
+    FORCE,
+    "texture/classifier.gratings_sim",
+    "texture/afferent.oddo2016",
+    "cuneate/calcium.forearm_sim",
+]
 
 
 def recording(model):
@@ -47,7 +53,7 @@ def piped(monkeypatch):
 def test_any_chunking_gives_the_result_of_one_call_with_noise(name):
     model = zoo.load(name)
     signals, rate_hz = recording(model)
-    options = {} if isinstance(model, TextureAfferent) else {"seed": 3}
+    options = {} if isinstance(model, TextureAfferent | CuneateNucleus) else {"seed": 3}
     if options:  # not every config has noise of its own
         graph, weights = model.network.graph, model.network.state_dict()
         noisy = {

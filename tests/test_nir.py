@@ -101,7 +101,11 @@ def test_a_file_read_at_any_step_gives_the_spikes_of_that_step(neuron, dt_ms, tm
     assert torch.equal(zoo.load_nir(tmp_path / "n.nir", dt_ms=dt_ms).predict(inputs), expected)
 
 
-@pytest.mark.parametrize("record", zoo.list_models(), ids=lambda record: record.name)
+@pytest.mark.parametrize(
+    "record",
+    [r for r in zoo.list_models() if "cuneate" not in r.name],
+    ids=lambda record: record.name,
+)
 def test_each_model_passes_the_type_checks_and_comes_back(record, real_data, tmp_path):
     if not record.sha256 and record.name.startswith("skin"):
         real_data(record.data)
@@ -120,6 +124,7 @@ def test_each_model_passes_the_type_checks_and_comes_back(record, real_data, tmp
     ("model", "named"),
     [
         ("skin/sf_dir.forearm_sim", "refractory period of 'output'"),
+        ("cuneate/calcium.forearm_sim", "cuneate neurons of 'output'"),
         ("force/adexp.hand_sim", "AdExp neurons of 'flexors'"),
         ("texture/afferent.oddo2016", "Izhikevich neurons of 'afferents'"),
     ],

@@ -88,7 +88,7 @@ def _parser() -> ArgumentParser:
         "--multitouch", action="store_true", help="skin: allow simultaneous contacts"
     )
     command.add_argument(
-        "--ongoing", action="store_true", help="skin, live: also print contacts in progress"
+        "--ongoing", action="store_true", help="live: also print contacts in progress"
     )
     command.add_argument(
         "--animate", type=Path, metavar="OUT.gif", help="skin: show the map and the estimate"

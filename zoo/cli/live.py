@@ -7,8 +7,8 @@ from typing import Any, cast
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.live import read_samples
-from zoo.models import SkinLocaliser, TextureAfferent
-from zoo.models.skin.stream import SkinStream
+from zoo.models import CuneateNucleus, SkinLocaliser, TextureAfferent
+from zoo.readouts import Contact
 
 
 def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
@@ -19,11 +19,11 @@ def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
     skin = isinstance(model, SkinLocaliser)
     options = {"seed": arguments.seed, "noise": arguments.noise}
     options |= {"multitouch": arguments.multitouch} if skin else {}
-    stream = None
+    noiseless = isinstance(model, TextureAfferent | CuneateNucleus)
+    ended_only = model.row_type is Contact and not arguments.ongoing
+    stream: Any = None
     if arguments.rate_hz is not None:
-        stream = model.stream(
-            arguments.rate_hz, **({} if isinstance(model, TextureAfferent) else options)
-        )
+        stream = model.stream(arguments.rate_hz, **({} if noiseless else options))
     elif not (skin and model.trained_on_snapshots):
         raise InputError("standard input states no sampling rate; give it with --rate-hz")
     yield []
@@ -38,12 +38,12 @@ def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
                     rows = next(model.run_trials(recording, [count], **options)).rows
                 else:
                     rows = stream.push(sample[None])
-            if isinstance(stream, SkinStream) and not arguments.ongoing:
+            if stream and ended_only:
                 touching = stream.touching
                 rows = [contact for contact in rows if contact not in touching]
             count += 1
             yield rows if isinstance(rows, list) else [rows]
         if not count:
             raise InputError("it ended without a sample")
-    if isinstance(stream, SkinStream) and not arguments.ongoing:
+    if stream and ended_only:
         yield stream.touching

@@ -20,8 +20,13 @@ def inexpressible(graph: Graph) -> list[str]:
         neuron = population.neuron
         if isinstance(neuron, LIF):
             found += [f"the refractory period of '{name}'"] * (neuron.refractory_ms > 0)
+        elif type(neuron) in _NAMES:
+            found.append(f"the {_NAMES[type(neuron)]} neurons of '{name}'")
         elif _needs_a_stand_in(population):
-            found.append(f"the {_NAMES.get(type(neuron), neuron.model)} neurons of '{name}'")
+            raise InputError(
+                f"NIR cannot express the {neuron.model} neurons of '{name}', and no LIF neuron "
+                "comes near them, even with --approximate. Export this model to ONNX"
+            )
     return found
 
 

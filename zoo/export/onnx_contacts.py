@@ -1,17 +1,21 @@
-"""The single-touch decoder in ONNX: `BarycentreDetector` and `Tracker`, on dense arrays."""
+"""The single-touch decoders in ONNX, on dense arrays."""
 
 import math
 
 import torch
 from onnx import helper
+from torch import Tensor
 
 from zoo.export.onnx_state import PackedState, Variables
 from zoo.export.symbolic import Symbol, cat
 from zoo.readouts import Decoding, SomatotopicMap
 from zoo.readouts.barycentre import SILENT_HZ
+from zoo.readouts.centroid import CentroidDecoding
 
 
 class ContactStep:
+    """`BarycentreDetector` and `Tracker`."""
+
     columns = ("start_s", "end_s", "x_mm", "y_mm")
 
     def __init__(
@@ -80,3 +84,29 @@ class ContactStep:
             weight=alive.where(weight, 0),
             confirmed=alive & (carried["confirmed"] | proven),
         )
+
+
+class CentroidStep:
+    """The contacts of `CentroidDecoder`."""
+
+    def __init__(
+        self, settings: CentroidDecoding, centres_mm: Tensor, dt_ms: float, state: PackedState
+    ) -> None:
+        self._settings, self._centres_mm, self._dt_ms = settings, centres_mm.double(), dt_ms
+        state.add("sum_mm", 2)
+        for name in ("spikes", "first_step", "last_step"):
+            state.add(name, 1)
+
+    def __call__(self, spikes: Symbol, step: Symbol, carried: Variables) -> Symbol:
+        """The contact in progress, or NaN."""
+        spikes, step = spikes.double(), step.double()
+        fired, bridge_steps = spikes.sum(1, True), round(self._settings.bridge_ms / self._dt_ms)
+        first_step = carried["spikes"].eq(0).where(step, carried["first_step"])
+        last_step = (fired > 0).where(step, carried["last_step"])
+        alive = step - last_step < max(bridge_steps, 1)
+        count = alive.where(carried["spikes"] + fired, 0)
+        sum_mm = alive.where(carried["sum_mm"] + spikes @ self._centres_mm, 0)
+        carried.update(first_step=first_step, last_step=last_step, spikes=count, sum_mm=sum_mm)
+        span_s = cat([first_step, last_step + 1], 1) * self._dt_ms / 1000
+        enough = count >= self._settings.min_spikes
+        return enough.where(cat([span_s, sum_mm / count], 1), math.nan)

@@ -10,10 +10,18 @@ import torch
 
 from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
-from zoo.export.onnx_contacts import ContactStep
+from zoo.export.onnx_contacts import CentroidStep, ContactStep
 from zoo.export.onnx_state import Clock, PackedState, Variables, arange
 from zoo.export.symbolic import Symbol, cat
-from zoo.models import ForceDecoder, SkinLocaliser, TextureAfferent, TextureClassifier, ZooModel
+from zoo.models import (
+    CuneateNucleus,
+    ForceDecoder,
+    SkinLocaliser,
+    TextureAfferent,
+    TextureClassifier,
+    ZooModel,
+)
+from zoo.models.cuneate.stream import CuneateStream
 from zoo.models.force.stream import Frames
 from zoo.models.skin.stream import SkinStream
 from zoo.models.texture.stream import SAME_RATE, TextureStream
@@ -89,10 +97,35 @@ class Skin(Family):
         return encoder.baseline.numpy() + np.sqrt(load)[:, None] * pattern
 
     def reference(self, signals: np.ndarray) -> tuple[dict[str, Spikes], np.ndarray]:
-        stream = SkinStream(self.model, self.rate_hz, 0, False, False, record=True)
+        stream = self._stream()
         stream.push(signals)
         estimate = stream.touching[0][1:] if stream.touching else [math.nan] * len(self.columns)
         return stream.recorded_spikes(), np.array(estimate)
+
+    def _stream(self) -> SkinStream | CuneateStream:
+        return SkinStream(self.model, self.rate_hz, 0, False, False, record=True)
+
+
+class Cuneate(Skin):
+    @classmethod
+    def own_rate_hz(cls, model: Any) -> None:
+        return None
+
+    def encode(
+        self, signals: Symbol, clock: Clock, state: PackedState
+    ) -> tuple[Symbol, Symbol, Symbol]:
+        stored = state.add("previous", self.model.channels, torch.float32).apply("Unsqueeze", [1])
+        previous = clock.at_start.where(signals[..., :1, :].sum(1, True), stored)
+        state.variables["previous"] = cat([previous, signals], 1)[..., -1, :]
+        return self.model.encoder(signals, self.rate_hz, previous), *clock.steps(self.hold)
+
+    def readout(self, state: PackedState) -> Readout:
+        model, dt_ms = self.model, self.model.network.graph.dt_ms
+        contact = CentroidStep(model.settings.decoder, model.centres_mm, dt_ms, state)
+        return lambda spikes, step, carried: contact(spikes["output"], step, carried)
+
+    def _stream(self) -> CuneateStream:
+        return CuneateStream(self.model, self.rate_hz, self.model.settings.decoder, record=True)
 
 
 class Force(Family):
@@ -233,6 +266,7 @@ class Afferent(Family):
 
 _FAMILIES: dict[type[ZooModel], type[Family]] = {
     SkinLocaliser: Skin,
+    CuneateNucleus: Cuneate,
     ForceDecoder: Force,
     TextureClassifier: Texture,
     TextureAfferent: Afferent,

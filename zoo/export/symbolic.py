@@ -157,6 +157,18 @@ class Symbol:
         raised = self if min is None else self.maximum(min)
         return raised if max is None else raised.minimum(max)
 
+    def __pow__(self, exponent: int) -> "Symbol":
+        if exponent == 1:
+            return self
+        half = self ** (exponent // 2)
+        return half * half * self if exponent % 2 else half * half
+
+    def sigmoid(self) -> "Symbol":
+        return 1 / (1 + (-self).exp())  # ONNX Runtime's Sigmoid is coarse near 0
+
+    def zeros_like(self) -> "Symbol":
+        return 0 * self
+
     def log1p(self) -> "Symbol":
         return (1 + self.double()).log().to(self)
 

@@ -17,15 +17,18 @@ from zoo.cli.live import live_rows
 from zoo.cli.wiring import data_class, load_model
 from zoo.models import SkinLocaliser, ZooModel
 from zoo.models.base import TrialResult
+from zoo.readouts import Contact
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
     model = load_model(arguments.model)
-    for option in ("multitouch", "ongoing", "animate"):
+    for option in ("multitouch", "animate"):
         if getattr(arguments, option) and not isinstance(model, SkinLocaliser):
             raise InputError(f"--{option} is for skin models")
+    if arguments.ongoing and model.row_type is not Contact:
+        raise InputError("--ongoing is for skin and cuneate models")
     if arguments.file == "-":
         _print(model, live_rows(model, arguments))
     elif arguments.ongoing:
