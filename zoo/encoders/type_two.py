@@ -20,7 +20,7 @@ _TYPICAL_PRESS_NM, _TOLERATED_FACTOR = 0.09, 3.0
 class TypeTwoEncoding(Settings):
     """Each sensor drives one afferent for each gain, in pA per nm."""
 
-    slow_gains: tuple[PositiveFloat, ...] = Field((750, 900, 1050, 1200), min_length=1)
+    slow_gains: tuple[PositiveFloat, ...] = Field(default=(750, 900, 1050, 1200), min_length=1)
     fast_gains: tuple[PositiveFloat, ...] = (1500, 2000)
     # Default: 1 for signals of about the forearm skin's size; others are scaled to that size.
     nm_per_unit: PositiveFloat | None = None

@@ -8,7 +8,7 @@ from zoo.neurons.cuneate import FLOOR_MV, LARGEST_EXPONENT, Cuneate, CuneateStat
 
 ZERO, ONE = np.float32(0), np.float32(1)
 FLOOR, LARGEST = np.float32(FLOOR_MV), np.float32(LARGEST_EXPONENT)
-C2, C3, C4, C5, C6 = np.float32([1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720])
+C2, C3, C4, C5, C6 = (np.float32(1 / factorial) for factorial in (2, 6, 24, 120, 720))
 VARIABLES, CALCIUM = len(CuneateState._fields), CuneateState._fields.index("calcium_nm")
 CONSTANTS = 29
 

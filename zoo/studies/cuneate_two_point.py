@@ -32,7 +32,7 @@ _PAIRS_DRAWN_PER_TRIAL = 60  # few random pairs have a given separation
 class Options(Settings):
     model: str = SHIPPED  # a trained model, or a config to train
     # The paper stops at 60 mm.
-    separations_mm: tuple[PositiveFloat, ...] = Field(tuple(range(20, 95, 5)), min_length=3)
+    separations_mm: tuple[PositiveFloat, ...] = Field(default=tuple(range(20, 95, 5)), min_length=3)
     tolerance_mm: PositiveFloat = 2.5  # a pair counts for a separation this near to its own
     trials: PositiveInt = 60  # at most, for each separation and for single presses
 

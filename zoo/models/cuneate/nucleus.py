@@ -104,8 +104,8 @@ class CuneateNucleus(ZooModel):
 
     def reseed(self) -> Self:
         """Go back to the weights before learning, in place."""
-        places_mm = (each.cpu().double().numpy() for each in (self.centres_mm, self.sensors_mm))
-        seeds = torch.from_numpy(seed_weights(*places_mm, float(self.radius_mm)))  # type: ignore[call-arg]
+        centres_mm, sensors_mm = self.centres_mm.cpu().numpy(), self.sensors_mm.cpu().numpy()
+        seeds = torch.from_numpy(seed_weights(centres_mm, sensors_mm, float(self.radius_mm)))
         fresh = Synapses(self.settings.plasticity, *self.synapses.excitatory.shape)
         fresh.excitatory.copy_(seeds.repeat(len(self.settings.encoder.kinds), 1))
         self.synapses.load_state_dict(fresh.state_dict())
