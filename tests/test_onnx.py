@@ -66,6 +66,15 @@ def test_the_estimate_holds_the_contacts_of_predict(rate_hz):
     assert np.isnan(estimate[0]).all()
 
 
+def test_a_skin_model_that_removes_offsets_does_so_in_onnx():
+    model = zoo.load(SF_DIR)
+    model.removes_offset = True
+    signals = data_for_model(model, {})[0]["signals"][:200] + np.linspace(-3, 3, 21, dtype="f")
+    (contact,) = model.predict(signals, 100, noise=False)
+    estimate, _ = run_in_chunks(exported(model, 100)[1], signals[None], [0, 1, 120])
+    np.testing.assert_allclose(estimate[0, -1], contact[1:], atol=1e-4)
+
+
 @pytest.mark.parametrize("factor", [0.4, 3.1])
 def test_a_texture_model_resamples_as_ours_does(factor):
     model = zoo.load("texture/classifier.fabricslide")

@@ -26,6 +26,13 @@ Readout = Callable[[Variables, Symbol, Variables], Symbol]
 _SAMPLE_STEPS = 1500
 
 
+def _from_first_sample(signals: Symbol, clock: Clock, state: PackedState, channels: int) -> Symbol:
+    """The signals minus the first sample of their stream."""
+    stored = state.add("offset", channels, torch.float32)
+    state.variables["offset"] = offset = clock.at_start.where(signals[..., :1, :].sum(1), stored)
+    return signals - offset.apply("Unsqueeze", [1])
+
+
 class Family(ABC):
     takes: ClassVar[str] = "the sensor's signals, in the unit of the training data"
     gives: ClassVar[str]
@@ -77,6 +84,13 @@ class Skin(Family):
     @classmethod
     def own_rate_hz(cls, model: Any) -> float | None:
         return 1000 / model.settings.snapshot_ms if model.trained_on_snapshots else None
+
+    def encode(
+        self, signals: Symbol, clock: Clock, state: PackedState
+    ) -> tuple[Symbol, Symbol, Symbol]:
+        if self.model.removes_offset:
+            signals = _from_first_sample(signals, clock, state, self.model.channels)
+        return super().encode(signals, clock, state)
 
     def readout(self, state: PackedState) -> Readout:
         model = self.model
@@ -171,10 +185,7 @@ class Texture(Family):
         model, encoder, batch = self.model, self.model.encoder, signals.size(0)
         channels, each = model.channels, model.settings.steps_per_sample
         if model.remove_offset:
-            stored = state.add("offset", channels, torch.float32)
-            offset = clock.at_start.where(signals[..., :1, :].sum(1), stored)
-            state.variables["offset"] = offset
-            signals = signals - offset.reshape(batch, 1, channels)
+            signals = _from_first_sample(signals, clock, state, channels)
         same = math.isclose(self.rate_hz, model.rate_hz, rel_tol=SAME_RATE)
         resample = SampleHold(model.rate_hz if same else self.rate_hz, 1000 / model.rate_hz)
         first, taken = clock.steps(resample)
