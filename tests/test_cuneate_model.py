@@ -70,6 +70,15 @@ def test_a_skin_in_another_unit_is_localised(small):
     assert metrics["median_error_mm"] < 10 and not metrics["missed_fraction"]  # the centre: 17
 
 
+def test_a_removed_offset_is_removed_in_predicting_too(tmp_path):
+    signals = skins.recordings(20)["signals"]
+    offsets = np.random.default_rng(2).normal(0, 3, (20, 1, 9))
+    path = saved(tmp_path / "skin.npz", signals=signals + offsets)
+    model, _ = trained(path, **{"data.remove_offset": True})
+    [plain], [shifted] = (model.predict(each, 50) for each in (signals[0], signals[0] + offsets[0]))
+    assert shifted == pytest.approx(plain, abs=0.05) and plain.start_s >= 0.3
+
+
 def test_seed_weights_fall_with_distance():
     sensors_mm = np.array([(1.0, 0), (2, 0), (4, 0), (9, 0)])
     weights = seed_weights(np.array([(0.0, 0), (13, 0)]), sensors_mm, 5)

@@ -31,7 +31,7 @@ def constants(neuron: Cuneate, dt_ms: float) -> tuple[float, ...]:
 
 
 @kernel(fastmath={"contract"}, forceinline=True)
-def exp(x: float) -> float:
+def exp(x: np.floating) -> np.floating:
     """exp(x/32)³² by its series, good to 1e-5 for |x| < 10. The library's does not vectorise."""
     y = (-LARGEST if x < -LARGEST else (LARGEST if x > LARGEST else x)) * np.float32(1 / 32)
     y = ONE + y * (ONE + y * (C2 + y * (C3 + y * (C4 + y * (C5 + y * C6)))))

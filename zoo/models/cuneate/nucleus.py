@@ -61,6 +61,7 @@ class CuneateNucleus(ZooModel):
     ) -> None:
         super().__init__(settings, sizes, seed)
         self.automatic_optimization = False
+        self.removes_offset = bool(sizes.get("removes_offset"))  # each recording's first sample
         self.constants_from_file = bool(sizes.get("constants_from_file"))
         self.encoder = TypeTwoEncoder(self.settings.encoder, sizes["channels"])
         afferents, neurons = self.encoder.afferents, int(np.prod(self.settings.fields.grid))
@@ -91,6 +92,7 @@ class CuneateNucleus(ZooModel):
         sensors_mm = first["sensor_positions_mm"][0].double().numpy()
         from_file = any(name.startswith(_MEMBRANE) for name in first)
         sizes = {"channels": len(sensors_mm), "constants_from_file": from_file}
+        sizes["removes_offset"] = bool(first["relative"][0])
         model = cls(_with_membrane(settings, first), sizes, seed)
         centres_mm = model.settings.fields.centres_mm(sensors_mm)
         model.sensors_mm.copy_(torch.from_numpy(sensors_mm))

@@ -46,6 +46,8 @@ def responses(model: "CuneateNucleus", batches: Iterable[Batch]) -> Iterator[Pre
     sensors_mm, rest = model.sensors_mm.cpu().numpy(), model.encoder.baseline.cpu().numpy()
     for batch in batches:
         rate_hz, signals = float(batch["rate_hz"][0]), batch["signals"][:, : batch["length"].max()]
+        if model.removes_offset and signals.shape[1] > 1:
+            signals = signals - signals[:, :1]
         network, inputs = model.drive(signals, rate_hz)
         hold = model.hold(rate_hz)
         steps = hold.sample_of_step(signals.shape[1])
@@ -57,7 +59,7 @@ def responses(model: "CuneateNucleus", batches: Iterable[Batch]) -> Iterator[Pre
             load, end = trial["load"][:length], hold.steps(length)
             baseline_mm = None
             if network is model.network:
-                pressed = trial["signals"][:length][load >= PRESSED * load.max()]
+                pressed = signals[row, :length].cpu().numpy()[load >= PRESSED * load.max()]
                 departures = (pressed - rest).astype(float)
                 baseline_mm = weighted_centroid(departures, sensors_mm).mean(0)
             yield Press(

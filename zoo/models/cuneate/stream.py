@@ -40,6 +40,7 @@ class CuneateStream:
         self._decoder = CentroidDecoder(decoding, centres_mm, DT_MS, trial)
         self._state: NetworkState | None = None
         self._previous: Tensor | None = None
+        self._offset: Tensor | None = None
         self._samples = 0
         self._ended: list[Contact] = []
         self._recorded: dict[str, list[Spikes]] = {INPUT: [], OUTPUT: []} if record else {}
@@ -52,11 +53,17 @@ class CuneateStream:
         Returns the contacts that ended during the chunk and the one in progress.
         A chunk that is refused leaves the stream as it was.
         """
-        signals = as_signals(chunk).to(self._model.centres_mm)
+        signals = as_signals(chunk)
         if signals.ndim not in (1, 2):
             raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
         signals = torch.atleast_2d(signals)
+        offset = self._offset
+        if self._model.removes_offset and len(signals) and signals.shape[1] == self._model.channels:
+            offset = signals[0].double().clone() if offset is None else offset
+            signals = signals - offset
+        signals = signals.to(self._model.centres_mm)
         network, inputs = self._model.drive(signals, self._rate_hz, self._previous)
+        self._offset = offset
         already, self.estimates = len(self._ended), []
         for part in inputs.split(max(int(_BLOCK_STEPS / self._hold.steps_per_sample), 1)):
             first_step = self._hold.steps(self._samples)
