@@ -23,6 +23,9 @@ class _StandardError(logging.Handler):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for a user's mistake."""
+    # Read when torch is imported. By default its idle threads spin, which takes the cores from
+    # our kernels' threads, and on a busy machine makes a run several times slower.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     handler, loggers = (
         _StandardError(),
         [logging.getLogger(name) for name in ("zoo", "datamodules")],
