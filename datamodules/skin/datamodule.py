@@ -53,12 +53,9 @@ class SkinDataModule(TrialDataModule):
 
     def __init__(self, path: str | Path | None = None, *, seed: int = 0, **settings: Any) -> None:
         super().__init__(path, seed=seed, **settings)
-        if self.source is None:
-            self.presses = self.settings.simulator.simulate()
-        else:
-            self.presses = read_presses(self.source, self.settings.rate_hz)
+        self.presses = self._open()
         with concerning(self.source):
-            self.positions_mm = _checked_positions(self.presses)
+            self.positions_mm = self._labels()
             self.presses.require_rate("--data.rate_hz")
             if self.settings.remove_offset and self.presses.are_snapshots:
                 raise InputError("--data.remove_offset needs trials over time, not snapshots")
@@ -67,6 +64,14 @@ class SkinDataModule(TrialDataModule):
         self._onset_threshold = self.settings.onset_threshold or (
             forearm.ONSET_NM if is_forearm else None
         )
+
+    def _open(self) -> Presses:
+        if self.source is None:
+            return self.settings.simulator.simulate()
+        return read_presses(self.source, self.settings.rate_hz)
+
+    def _labels(self) -> np.ndarray:
+        return _checked_positions(self.presses)
 
     def __len__(self) -> int:
         return len(self.presses)
