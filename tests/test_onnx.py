@@ -66,11 +66,12 @@ def test_the_estimate_holds_the_contacts_of_predict(rate_hz):
     assert np.isnan(estimate[0]).all()
 
 
-def test_a_skin_model_that_removes_offsets_does_so_in_onnx():
-    model = zoo.load(SF_DIR)
+@pytest.mark.parametrize("name", [SF_DIR, "cuneate/calcium.forearm_sim"])
+def test_a_model_that_removes_offsets_does_so_in_onnx(name):
+    model = zoo.load(name)
     model.removes_offset = True
     signals = data_for_model(model, {})[0]["signals"][:200] + np.linspace(-3, 3, 21, dtype="f")
-    (contact,) = model.predict(signals, 100, noise=False)
+    contact = model.predict(signals, 100, **({"noise": False} if name == SF_DIR else {}))[-1]
     estimate, _ = run_in_chunks(exported(model, 100)[1], signals[None], [0, 1, 120])
     np.testing.assert_allclose(estimate[0, -1], contact[1:], atol=1e-4)
 

@@ -128,6 +128,8 @@ class Cuneate(Skin):
     def encode(
         self, signals: Symbol, clock: Clock, state: PackedState
     ) -> tuple[Symbol, Symbol, Symbol]:
+        if self.model.removes_offset:
+            signals = _from_first_sample(signals, clock, state, self.model.channels)
         stored = state.add("previous", self.model.channels, torch.float32).apply("Unsqueeze", [1])
         previous = clock.at_start.where(signals[..., :1, :].sum(1, True), stored)
         state.variables["previous"] = cat([previous, signals], 1)[..., -1, :]
