@@ -6,11 +6,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
 from zoo.learning.calcium import DT_MS
 from zoo.models.skin.settings import INPUT, OUTPUT
-from zoo.models.skin.stream import as_signals
+from zoo.models.skin.stream import read_chunk
 from zoo.network import NetworkState, Spikes
 from zoo.readouts import Contact
 from zoo.readouts.centroid import CentroidDecoder, CentroidDecoding, Estimate
@@ -53,14 +52,9 @@ class CuneateStream:
         Returns the contacts that ended during the chunk and the one in progress.
         A chunk that is refused leaves the stream as it was.
         """
-        signals = as_signals(chunk)
-        if signals.ndim not in (1, 2):
-            raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
-        signals = torch.atleast_2d(signals)
-        offset = self._offset
-        if self._model.removes_offset and len(signals) and signals.shape[1] == self._model.channels:
-            offset = signals[0].double().clone() if offset is None else offset
-            signals = signals - offset
+        signals, offset = read_chunk(
+            chunk, self._model.channels, self._model.removes_offset, self._offset
+        )
         signals = signals.to(self._model.centres_mm)
         network, inputs = self._model.drive(signals, self._rate_hz, self._previous)
         self._offset = offset

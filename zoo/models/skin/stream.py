@@ -28,6 +28,23 @@ def as_signals(values: ArrayLike | Tensor) -> Tensor:
         raise InputError("signals must be a rectangular array of numbers") from None
 
 
+def read_chunk(
+    chunk: ArrayLike | Tensor, channels: int, removes_offset: bool, offset: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """A chunk as [time, channel], and the stream's first sample if that is subtracted from it.
+
+    The stream keeps the new offset only once the chunk has passed its model's checks.
+    """
+    signals = as_signals(chunk)
+    if signals.ndim not in (1, 2):
+        raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
+    signals = torch.atleast_2d(signals)
+    if removes_offset and len(signals) and signals.shape[1] == channels:
+        offset = signals[0].double().clone() if offset is None else offset
+        signals = signals - offset
+    return signals, offset
+
+
 class SkinStream:
     """Made by `SkinLocaliser.stream`. The model itself stays without state.
 
@@ -63,14 +80,9 @@ class SkinStream:
         progress. A contact keeps its `start_s` from one call to the next. A
         chunk that is refused leaves the stream as it was.
         """
-        signals = as_signals(chunk)
-        if signals.ndim not in (1, 2):
-            raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
-        signals = torch.atleast_2d(signals)
-        offset = self._offset
-        if self._model.removes_offset and len(signals) and signals.shape[1] == self._model.channels:
-            offset = signals[0].double().clone() if offset is None else offset
-            signals = signals - offset
+        signals, offset = read_chunk(
+            chunk, self._model.channels, self._model.removes_offset, self._offset
+        )
         signals = signals.to(self._model.encoder.baseline)
         self._model.encoder.check(signals)
         self._offset = offset
