@@ -17,9 +17,9 @@ def _pool(threads: int, process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="somatozoo")
 
 
-def in_parallel(job: Callable[[int], T], jobs: int) -> list[T]:
+def in_parallel(job: Callable[[int], T], jobs: int, threads: int | None = None) -> list[T]:
     """[job(0), job(1), ...]. Only code that releases the interpreter lock gains."""
-    threads = torch.get_num_threads()
+    threads = threads or torch.get_num_threads()
     if threads == 1 or jobs == 1:
         return [job(index) for index in range(jobs)]
     return list(_pool(threads, os.getpid()).map(job, range(jobs)))
