@@ -1,12 +1,17 @@
 """Where data lives, how text is decoded, and how files are written."""
 
 import codecs
+import errno
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from _somatozoo.errors import InputError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_TEMPORARY = re.compile(r"\..+\.\d+\.tmp")
 
 
 def data_home() -> Path:
@@ -30,8 +35,27 @@ def replacing(path: Path) -> Iterator[Path]:
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(path)
+    except (OSError, RuntimeError) as error:
+        if code := _lack_of_room(error):
+            advice = "It was not written, and no file is damaged; make room and try again"
+            raise OSError(code, f"{os.strerror(code)}. {advice}", str(path)) from error
+        raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _lack_of_room(error: Exception) -> int | None:
+    """The error's number, if the disk is full. HDF5 gives it only in its message."""
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        return error.errno
+    return next((code for code in _NO_ROOM if f"errno = {code}," in str(error)), None)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """The temporary files of a process that was killed inside `replacing`."""
+    for path in folder.iterdir():
+        if _TEMPORARY.fullmatch(path.name) and path.is_file():
+            path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

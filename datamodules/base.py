@@ -2,19 +2,19 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-import torch.distributed
 from lightning import LightningDataModule
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, Subset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from _somatozoo.errors import InputError, suggestion
 from _somatozoo.settings import Settings
 from datamodules.downloads import data_sets, download
+from datamodules.sampling import Shuffled
 from datamodules.splits import TEST, TRAIN, VALIDATION, complete_split, fold_split
 
 Fraction = Annotated[float, Field(gt=0, lt=1)]
@@ -129,13 +129,18 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
     def loader(self, trials: Sequence[int] | np.ndarray, shuffle: bool = False) -> DataLoader:
         """Batches of these trials. A shuffled order depends on the seed and the epoch alone."""
         subset = Subset(self, [int(trial) for trial in trials])
-        sampler: DistributedSampler | None = None
-        if shuffle:
-            alone = not torch.distributed.is_initialized()
-            replicas, rank = (1, 0) if alone else (None, None)
-            sampler = DistributedSampler(subset, replicas, rank, seed=self.seed << 16)
+        sampler = self.shuffled(subset) if shuffle else None
         workers = self.settings.num_workers
         return DataLoader(subset, self.settings.batch_size, sampler=sampler, num_workers=workers)
+
+    def shuffled(self, trials: Sized, divided: bool = True) -> Shuffled:
+        """A sampler for training. Unless `divided`, every process gets all the trials."""
+        # A resumed Lightning run starts its loader before it tells the sampler the epoch.
+        resumed = self.trainer is not None and self.trainer.state.status == "running"
+        epoch = (
+            self.trainer.fit_loop.epoch_progress.current.ready if self.trainer and resumed else 0
+        )
+        return Shuffled(trials, self.seed, epoch, divided)
 
     def _part(self, part: int, purpose: str) -> np.ndarray:
         trials = np.flatnonzero(self.split == part)

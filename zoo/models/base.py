@@ -60,6 +60,9 @@ class ZooModel(LightningModule, ABC):
         super().__init__()
         self.settings = self.settings_type.parse(settings, "model")
         self.seed = seed
+        # Whether each recording's first sample is subtracted from it, as it was in training.
+        # Older texture checkpoints spell the key in the second way.
+        self.removes_offset = bool(sizes.get("removes_offset", sizes.get("remove_offset")))
         plain = {
             "settings": self.settings.model_dump(mode="json"),
             "sizes": dict(sizes),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from zoo.models.base import Batch
+from zoo.models.offset import offset_removed
 
 PRESSED, AT_REST = 0.5, 0.05  # loads, as fractions of a trial's peak force
 _MOST_SAMPLES = 50_000
@@ -20,7 +21,7 @@ class Calibration(NamedTuple):
     baseline_is_rest: bool  # or else only the middle of the signals' range
     positions_mm: np.ndarray  # [press, 2]
     snapshots: bool
-    relative: bool  # to each trial's first sample
+    offset_removed: bool
     rest_wanders: bool
     press_ms: float  # the median; infinite for snapshots
 
@@ -59,7 +60,7 @@ def calibrate(batches: Iterable[Batch]) -> Calibration:
         is_rest,
         positions,
         snapshots=not rate_hz,
-        relative=bool(batch["relative"][0]),
+        offset_removed=offset_removed(batch),
         rest_wanders=bool(rate_hz) and _wanders(torch.stack(starts)),
         press_ms=1000 * float(np.median(pressed_samples)) / rate_hz if rate_hz else np.inf,
     )

@@ -14,6 +14,7 @@ from zoo.evaluation.localisation import LocalisationError
 from zoo.evaluation.report import Section
 from zoo.learning.count_rule import count_rule_loss
 from zoo.models.base import Batch, TrialResult, ZooModel
+from zoo.models.offset import without_offset
 from zoo.models.skin.calibration import PRESSED, calibrate
 from zoo.models.skin.objective import Windows, output_error
 from zoo.models.skin.scoring import Scored, add_to, score, summarise
@@ -41,7 +42,6 @@ class SkinLocaliser(ZooModel):
     ) -> None:
         super().__init__(settings, sizes, seed)
         self.trained_on_snapshots = bool(sizes.get("snapshots"))
-        self.removes_offset = bool(sizes.get("removes_offset"))
         self._knows_rest = bool(sizes.get("knows_rest", True))
         self.encoder: Encoder = self.settings.encoder.build(sizes["channels"], seed)
         self.map = SomatotopicMap(sizes["map_neurons"])
@@ -65,7 +65,7 @@ class SkinLocaliser(ZooModel):
             "map_neurons": len(grid_mm),
             "snapshots": data.snapshots,
             "knows_rest": data.baseline_is_rest,
-            "removes_offset": data.relative,
+            "removes_offset": data.offset_removed,
         }
         model = cls(settings, sizes, seed)
         model.encoder.fit(data.pressed, data.baseline)
@@ -118,7 +118,7 @@ class SkinLocaliser(ZooModel):
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         trials, rate_hz = recording["trials"], recording["rate_hz"]
         first = as_signals(trials[0])
-        first = first - first[:1] if self.removes_offset else first
+        first = without_offset(first) if self.removes_offset else first
         self.encoder.check(first.to(self.encoder.baseline))
         if rate_hz is None and not recording.get("snapshots"):
             if not self.trained_on_snapshots or (len(trials) > 1 and trials.shape[1] > 1):

@@ -9,6 +9,7 @@ import torch
 
 from zoo.evaluation.localisation import LocalisationError, match_contacts
 from zoo.models.base import Batch
+from zoo.models.offset import offset_removed, without_offset
 from zoo.models.skin.calibration import AT_REST, PRESSED
 from zoo.models.skin.settings import INPUT, OUTPUT
 from zoo.network import noise_keys
@@ -47,8 +48,8 @@ def score(
     multitouch = multitouch or batch["positions_mm"].shape[1] > 1
     signals = batch["signals"].to(model.encoder.baseline)
     if model.removes_offset and signals.shape[1] > 1:
-        signals = signals - signals[:, :1]
-    elif not model.removes_offset and "relative" in batch and batch["relative"][0]:
+        signals = without_offset(signals)
+    elif not model.removes_offset and offset_removed(batch):
         signals = signals + model.encoder.baseline
     model.encoder.check(signals)
     hold = model.hold(float(batch["rate_hz"][0]))

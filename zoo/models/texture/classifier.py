@@ -19,6 +19,7 @@ from zoo.evaluation.psychophysics import clopper_pearson
 from zoo.evaluation.report import Section
 from zoo.evaluation.texture_baselines import first_frame_warning
 from zoo.models.base import Batch, TrialResult, ZooModel
+from zoo.models.offset import offset_removed
 from zoo.models.texture.augment import disturbed, random_windows
 from zoo.models.texture.settings import INPUT, TextureSettings
 from zoo.models.texture.signals import as_recording, as_samples, required_rate, unpadded
@@ -63,7 +64,7 @@ class TextureClassifier(ZooModel):
         own = self.settings
         self.classes: list[str] = list(sizes["classes"])
         self.rate_hz: float = sizes["rate_hz"]
-        self.remove_offset: bool = sizes["remove_offset"]
+        self.remove_offset = self.removes_offset
         self.window_samples = own.learning.window_samples(sizes["trial_samples"])
         self._usual_samples = min(sizes["trial_samples"], self.window_samples)
         self.encoder = AdaptingEncoder(own.encoder, sizes["channels"], seed)
@@ -87,7 +88,7 @@ class TextureClassifier(ZooModel):
             "channels": batch["signals"].shape[2],
             "classes": sorted(set(labels), key=_counting_order),
             "rate_hz": float(batch["rate_hz"][0]),
-            "remove_offset": bool(batch["offset_removed"][0]),
+            "removes_offset": offset_removed(batch),
             # Three quarters of the trials are at least this long.
             "trial_samples": int(torch.cat(lengths).double().quantile(0.25)),
         }
@@ -239,7 +240,7 @@ class TextureClassifier(ZooModel):
         scored = []
         for batch in batches:
             rate_hz, labels = float(batch["rate_hz"][0]), list(map(str, batch["label"]))
-            if batch["offset_removed"][0] and not self.remove_offset:
+            if offset_removed(batch) and not self.removes_offset:
                 self._warn_once(
                     "offset",
                     "the model was trained with offsets, which this data has lost; "

@@ -1,0 +1,43 @@
+"""The order of the training trials, and each process's share of them."""
+
+import math
+from collections.abc import Iterator, Sized
+
+import torch
+import torch.distributed
+from torch.utils.data import DistributedSampler
+
+
+class Shuffled(DistributedSampler):
+    """An order that depends on the seed and the epoch alone.
+
+    With `divided`, it is dealt out to the processes in turn, so that their batches together are
+    the batch of a single process. All must make the same number of steps, so the last trial is
+    repeated to complete the last round; the models know such repeats, and do not count them.
+
+    It is a DistributedSampler so that Lightning leaves it in place, and tells it the epoch.
+    """
+
+    def __init__(self, trials: Sized, seed: int, epoch: int = 0, divided: bool = True) -> None:
+        super().__init__(trials, num_replicas=1, rank=0, seed=seed << 16)  # type: ignore[arg-type]
+        self.set_epoch(epoch)
+        self._divided = divided
+
+    def _place(self) -> tuple[int, int]:
+        """Looked up late: a loader may be made before the processes meet, or used after."""
+        if (
+            self._divided
+            and torch.distributed.is_available()
+            and torch.distributed.is_initialized()
+        ):
+            return torch.distributed.get_rank(), torch.distributed.get_world_size()
+        return 0, 1
+
+    def __len__(self) -> int:
+        return math.ceil(self.total_size / self._place()[1])
+
+    def __iter__(self) -> Iterator[int]:
+        rank, processes = self._place()
+        order: list[int] = list(super().__iter__())
+        order += order[-1:] * (-len(order) % processes)
+        return iter(order[rank::processes])
