@@ -11,6 +11,7 @@ from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
 from zoo.models.force.settings import INPUT
 from zoo.models.force.trials import FRAME_S, MOST_SPIKES_PER_STEP, Trial
+from zoo.models.recorder import Recorder
 from zoo.network import NetworkState, Spikes, noise_keys
 from zoo.readouts.force import FRAME_MS, ForceSample
 
@@ -26,11 +27,10 @@ class Frames:
     def __init__(
         self, model: "ForceDecoder", trial: int, seed: int, noise: bool, record: bool = False
     ) -> None:
-        self._model, self._trial, self._record = model, trial, record
+        self._model, self._trial, self._recorder = model, trial, Recorder(record)
         self._keys = noise_keys(seed, [trial]) if noise else None
         self._state: NetworkState | None = None
         self._last_hz: dict[str, Tensor] = {}
-        self._spikes: dict[str, list[Spikes]] = {}
         self.done = 0
 
     @torch.no_grad()
@@ -42,11 +42,10 @@ class Frames:
             self._state,
             noise_keys=self._keys,
             bin_steps=model.settings.frame_steps,
-            observe=None if self._record else model.directions,
-            record=self._record,
+            observe=None if self._recorder.enabled else model.directions,
+            record=self._recorder.enabled,
         )
-        for name, own in spikes.items():
-            self._spikes.setdefault(name, []).append(own._replace(step=own.step + first_step))
+        self._recorder.add(spikes, first_step)
         rates_hz = {
             name: model.readout.rate_hz(binned[name], self._last_hz.get(name))
             for name in model.directions
@@ -72,10 +71,7 @@ class Frames:
 
     @property
     def spikes(self) -> dict[str, Spikes]:
-        return {
-            name: Spikes(*map(torch.cat, zip(*blocks, strict=True)))
-            for name, blocks in self._spikes.items()
-        }
+        return self._recorder.joined()
 
 
 class ForceStream:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
+from zoo.models.recorder import Recorder
 from zoo.models.skin.settings import INPUT, OUTPUT
 from zoo.network import NetworkState, Spikes, noise_keys
 from zoo.readouts import Contact
@@ -70,7 +71,7 @@ class SkinStream:
         self._samples = 0
         self._offset: Tensor | None = None  # the first sample, if the model subtracts it
         self._ended: list[Contact] = []
-        self._recorded: list[dict[str, Spikes]] | None = [] if record else None
+        self._recorder = Recorder(record)
 
     @torch.no_grad()
     def push(self, chunk: ArrayLike | Tensor) -> list[Contact]:
@@ -109,20 +110,13 @@ class SkinStream:
             self._state,
             sample_of_step=sample_of_step,
             noise_keys=self._keys,
-            observe=[OUTPUT] if self._recorded is None else None,
+            observe=None if self._recorder.enabled else [OUTPUT],
             record=True,
         )
         self._samples += len(signals)
-        if self._recorded is not None:
-            self._recorded.append(
-                {n: s._replace(step=s.step + first_step) for n, s in spikes.items()}
-            )
+        self._recorder.add(spikes, first_step)
         _, step, neuron = (each.cpu().numpy() for each in spikes[OUTPUT])
         return self._decoder.push(step, neuron, len(sample_of_step))
 
     def recorded_spikes(self) -> dict[str, Spikes]:
-        blocks = self._recorded or [{}]
-        return {
-            name: Spikes(*map(torch.cat, zip(*(block[name] for block in blocks), strict=True)))
-            for name in blocks[0]
-        }
+        return self._recorder.joined()

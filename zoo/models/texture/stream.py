@@ -9,6 +9,7 @@ from torch import Tensor
 
 from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
+from zoo.models.recorder import Recorder
 from zoo.models.texture.settings import INPUT
 from zoo.models.texture.signals import as_samples
 from zoo.network import NetworkState, Spikes, noise_keys
@@ -42,7 +43,7 @@ class TextureStream:
         check_range: bool = True,
     ) -> None:
         self._model, self._trial = model, trial
-        self._record, self._check_range = record, check_range
+        self._recorder, self._check_range = Recorder(record), check_range
         self._keys = noise_keys(seed, [trial]) if noise else None
         same = math.isclose(rate_hz, model.rate_hz, rel_tol=SAME_RATE)
         self._resample = SampleHold(model.rate_hz if same else rate_hz, 1000 / model.rate_hz)
@@ -51,7 +52,6 @@ class TextureStream:
         self._past: Tensor | None = None
         self._state: NetworkState | None = None
         self._counts = torch.zeros(len(model.readout.weights), dtype=torch.float64)
-        self._spikes: list[dict[str, Spikes]] = []
 
     @torch.no_grad()
     def push(self, chunk: ArrayLike | Tensor) -> Texture | None:
@@ -81,10 +81,7 @@ class TextureStream:
         return torch.cat([nothing, *(self._run(samples[piece]) for piece in pieces)])
 
     def recorded_spikes(self) -> dict[str, Spikes]:
-        return {
-            name: Spikes(*map(torch.cat, zip(*(each[name] for each in self._spikes), strict=True)))
-            for name in (self._spikes[0] if self._spikes else ())
-        }
+        return self._recorder.joined()
 
     def _refuse_another_unit(self, samples: Tensor) -> None:
         encoder = self._model.encoder
@@ -113,11 +110,10 @@ class TextureStream:
             sample_of_step=torch.arange(len(samples) * each) // each,
             noise_keys=self._keys,
             bin_steps=each,
-            observe=None if self._record else read,
-            record=self._record,
+            observe=None if self._recorder.enabled else read,
+            record=self._recorder.enabled,
         )
-        if self._record:
-            self._spikes.append({n: s._replace(step=s.step + before) for n, s in spikes.items()})
+        self._recorder.add(spikes, before)
         own = torch.cat([counts[name][0] for name in read], 1).cpu().double()
         so_far = self._counts + own.cumsum(0)
         self._counts = so_far[-1].clone()
