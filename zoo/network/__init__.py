@@ -1,8 +1,10 @@
 """Populations joined by projections, and the one engine that runs them."""
 
 from zoo.network.activity import Activity, NetworkState, Spikes
+from zoo.network.device import upload
+from zoo.network.engines import Backend
 from zoo.network.graph import Background, Graph, Population, Projection
-from zoo.network.network import Backend, Network
+from zoo.network.network import Network
 from zoo.network.noise import noise_keys
 
 __all__ = [
@@ -16,4 +18,5 @@ __all__ = [
     "Projection",
     "Spikes",
     "noise_keys",
+    "upload",
 ]

@@ -1,21 +1,21 @@
 """A graph with its weights and offsets, ready to run."""
 
+import contextlib
+import functools
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from _somatozoo.errors import InputError, suggestion
 from zoo.network.activity import Activity, NetworkState, Run
-from zoo.network.fused import can_fuse, run_fused
+from zoo.network.device import upload
+from zoo.network.engines import Backend, choose_engine
 from zoo.network.graph import Graph
 from zoo.network.layout import Layout
-from zoo.network.pure import run_pure
 from zoo.network.quantisation import quantise
-
-Backend = Literal["auto", "fused", "pure"]
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,10 @@ class Network(nn.Module):
     """Runs any graph, loops included. It keeps no state between calls.
 
     `weights_pa["a->b"]` is [source, target], and `offsets_pa["a"]` is [neuron].
-    `backend` is "auto" (fused kernels wherever they apply), "fused" or "pure".
+    `backend` is "auto" (fused kernels wherever they apply), "fused", "triton" or "pure".
+
+    Results have the weights' dtype, whatever that of the inputs. Neurons are integrated in at
+    least float32, also under autocast: in half precision, slow decays would stall.
     """
 
     def __init__(self, graph: Graph, seed: int = 0, backend: Backend = "auto") -> None:
@@ -68,15 +71,19 @@ class Network(nn.Module):
         return {name: quantise(w, bits) if bits else w for name, w in self.weights_pa.items()}
 
     def resting_state(self, batch: int) -> NetworkState:
-        like = next(iter(self.offsets_pa.values()))
-        variables = [
-            like.new_tensor(population.neuron.resting_state()).repeat_interleave(size)
-            for population, size in zip(
-                self.layout.populations.values(), self.layout.sizes.values(), strict=True
-            )
-        ]
+        return self._resting_state(batch, _widened(next(iter(self.offsets_pa.values()))))
+
+    def _resting_state(self, batch: int, like: Tensor) -> NetworkState:
+        variables = upload(torch.from_numpy(self._resting_variables.copy()), like)
         recent = like.new_zeros(batch, self.layout.history, sum(self.layout.sizes.values()))
-        return NetworkState(0, torch.cat(variables).expand(batch, -1), recent)
+        return NetworkState(0, variables.expand(batch, -1), recent)
+
+    @functools.cached_property
+    def _resting_variables(self) -> np.ndarray:
+        populations, sizes = self.layout.populations, self.layout.sizes
+        return np.concatenate(
+            [np.repeat(populations[name].neuron.resting_state(), sizes[name]) for name in sizes]
+        )
 
     def forward(
         self,
@@ -93,7 +100,7 @@ class Network(nn.Module):
 
         Args:
             inputs: per population, [batch, sample, neuron]: a current in pA, or
-                spike counts for a spike source.
+                spike counts for a spike source. As bool or uint8, those need no check.
             state: where an earlier run stopped. Default: rest.
             sample_of_step: the sample that each step sees. Default: one step a sample.
             noise_keys: one for each trial, from `noise_keys()`. Without them the
@@ -102,13 +109,16 @@ class Network(nn.Module):
             observe: the populations to count and record. Default: all.
             record: also return each spike of the observed populations.
         """
-        like = next(iter(self.offsets_pa.values()))
-        observed = tuple(self.graph.populations if observe is None else observe)
+        offsets_pa, populations = dict(self.offsets_pa.items()), self.graph.populations
+        weights_pa, stored = self.effective_weights_pa(), next(iter(offsets_pa.values()))
+        like = _widened(stored)
+        observed = tuple(populations if observe is None else observe)
         batch, samples = self._check_inputs(inputs, observed)
         if state is None:
-            state = self.resting_state(batch)
+            state = self._resting_state(batch, like)
         else:
             self._check_state(state, batch)
+            state = NetworkState(state.step, *(upload(part, like) for part in state[1:]))
         if sample_of_step is None:
             sample_of_step = torch.arange(samples)
         elif ((sample_of_step < 0) | (sample_of_step >= samples)).any():
@@ -122,30 +132,39 @@ class Network(nn.Module):
 
         noisy = noise_keys is not None
         run = Run(
-            inputs={name: values.to(like) for name, values in inputs.items()},
-            sample_of_step=sample_of_step.long(),
-            state=NetworkState(state.step, state.variables.to(like), state.recent_spikes.to(like)),
-            weights_pa=self.effective_weights_pa(),
-            currents_pa={
-                name: self.offsets_pa[name] + (each.bias_pa + (0 if noisy else each.mean_noise_pa))
-                for name, each in self.graph.populations.items()
+            inputs={
+                name: upload(values, like.device if self._are_counts(name, values) else like)
+                for name, values in inputs.items()
             },
-            noise_keys=None if noise_keys is None else noise_keys.to(like.device),
+            sample_of_step=sample_of_step.to("cpu", torch.int64),
+            state=state,
+            weights_pa={name: _widened(weights) for name, weights in weights_pa.items()},
+            currents_pa={
+                name: _widened(offsets_pa[name])
+                + (each.bias_pa + (0 if noisy else each.mean_noise_pa))
+                for name, each in populations.items()
+            },
+            noise_keys=None if noise_keys is None else upload(noise_keys, like.device),
             bin_steps=bin_steps or max(len(sample_of_step), 1),
             observed=observed,
             record=record,
         )
-        return (run_fused if self._fuses(like) else run_pure)(self.layout, run)
+        engine, run_engine = choose_engine(self.backend, self.layout, like)
+        self._announce(f"{engine} on {like.device}")
+        with _without_autocast(like.device.type):
+            activity = run_engine(self.layout, run)
+        if like is stored:
+            return activity
+        return activity._replace(counts={n: c.to(stored) for n, c in activity.counts.items()})
 
-    def _fuses(self, like: Tensor) -> bool:
-        fused = self.backend != "pure" and can_fuse(self.layout, like)
-        if self.backend == "fused" and not fused:
-            raise InputError(f"there are no fused kernels for {like.dtype} on {like.device}")
-        engine = f"{'fused kernels (Numba)' if fused else 'pure PyTorch step'} on {like.device}"
+    def _announce(self, engine: str) -> None:
         if engine != self._announced:
             self._announced = engine
             log.info("engine: %s", engine)
-        return fused
+
+    def _are_counts(self, name: str, values: Tensor) -> bool:
+        """Whether the dtype alone makes these valid spike counts, which any engine takes as is."""
+        return values.dtype in (torch.bool, torch.uint8) and self.graph.populations[name].is_source
 
     def _check_inputs(
         self, inputs: Mapping[str, Tensor], observed: Sequence[str]
@@ -163,7 +182,8 @@ class Network(nn.Module):
                     f"the input of '{name}' must be [batch, sample, {sizes[name]}], like any "
                     f"other input in batch and samples; it is {list(values.shape)}"
                 )
-            if self.graph.populations[name].is_source and (values != values.byte()).any():
+            doubtful = self.graph.populations[name].is_source and not self._are_counts(name, values)
+            if doubtful and not torch.equal(values, values.byte().to(values)):
                 raise InputError(f"the spike source '{name}' takes whole counts from 0 to 255")
         return leading[0], leading[1]
 
@@ -174,3 +194,13 @@ class Network(nn.Module):
         found = [list(state.variables.shape), list(state.recent_spikes.shape)]
         if found != needed:
             raise InputError(f"the state has shapes {found}, but this run needs {needed}")
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values if values.element_size() >= 4 else values.float()
+
+
+def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return contextlib.nullcontext()

@@ -21,8 +21,7 @@ def run_pure(layout: Layout, run: Run) -> Activity:
     emitted = {
         name: list(recent_spikes[..., own].unbind(1)) for name, own in layout.neurons.items()
     }
-    excitatory = {name: torch.where(w >= 0, w, 0) for name, w in run.weights_pa.items()}
-    inhibitory = {name: torch.where(w < 0, -w, 0) for name, w in run.weights_pa.items()}
+    excitatory, inhibitory = by_sign(run.weights_pa)
     samples = {name: values.unbind(1) for name, values in run.inputs.items()}
     nothing = {name: variables.new_zeros(batch, size) for name, size in layout.sizes.items()}
     counts = {name: [nothing[name]] * run.bins for name in run.observed}
@@ -62,7 +61,7 @@ def run_pure(layout: Layout, run: Run) -> Activity:
     )
     return Activity(
         {name: _stack(bins, nothing[name]) for name, bins in counts.items()},
-        {name: _as_events(_stack(steps, nothing[name])) for name, steps in events.items()},
+        {name: as_events(_stack(steps, nothing[name])) for name, steps in events.items()},
         state,
     )
 
@@ -71,6 +70,15 @@ def _stack(rows: list[Tensor], like: Tensor) -> Tensor:
     return torch.stack(rows, 1) if rows else like[:, None][:, :0]
 
 
-def _as_events(spikes: Tensor) -> Spikes:
+def by_sign(weights_pa: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The magnitudes of the excitatory and of the inhibitory weights."""
+    return (
+        {name: torch.where(w >= 0, w, 0) for name, w in weights_pa.items()},
+        {name: torch.where(w < 0, -w, 0) for name, w in weights_pa.items()},
+    )
+
+
+def as_events(spikes: Tensor) -> Spikes:
+    """From [trial, step, neuron] counts."""
     where = spikes.nonzero().repeat_interleave(spikes[spikes > 0].long(), dim=0)
     return Spikes(*where.unbind(1))

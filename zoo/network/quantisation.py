@@ -18,9 +18,10 @@ def quantise(weights: Tensor, bits: int) -> Tensor:
         intervals = 2**bits - 1
         full_spacing = ((high - low) / intervals).clamp(min=torch.finfo(weights.dtype).tiny)
         lowest = (low / full_spacing).round()
-        fractions = torch.arange(1, _CANDIDATE_RANGES + 1).to(weights) / _CANDIDATE_RANGES
-        spacings = (fractions * full_spacing)[:, None]
+        ranges = torch.arange(1, _CANDIDATE_RANGES + 1, device=weights.device).to(weights)
+        spacings = (ranges / _CANDIDATE_RANGES * full_spacing)[:, None]
         candidates = (weights.flatten() / spacings).round().clamp(lowest, lowest + intervals)
         candidates *= spacings
-        best = (candidates - weights.flatten()).square().sum(1).argmin()
+        best = (candidates - weights.flatten()).square().sum(1).argmin(0, keepdim=True)
+    # `best` keeps its axis, or indexing would read it back from a GPU.
     return candidates[best].view_as(weights) + (weights - weights.detach())

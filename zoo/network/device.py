@@ -1,0 +1,16 @@
+"""Hand a tensor to a GPU without waiting for it."""
+
+import torch
+from torch import Tensor
+
+
+def upload(tensor: Tensor, to: Tensor | torch.device) -> Tensor:
+    """Like `tensor.to(to)`, which on CUDA would first wait for all the work that is queued."""
+    if isinstance(to, Tensor):
+        tensor, to = tensor.to(to.dtype), to.device
+    # The meta device stands in for a GPU in the tests.
+    if not tensor.is_cpu or to.type not in ("cuda", "meta"):
+        return tensor.to(to)
+    # Only a copy from pinned memory is sure to be queued.
+    pinned = tensor.contiguous().pin_memory() if to.type == "cuda" else tensor
+    return pinned.to(to, non_blocking=True)
