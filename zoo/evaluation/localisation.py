@@ -23,6 +23,15 @@ def match_contacts(
     return estimated_mm, ~np.isin(np.arange(len(true_mm)), contacts)
 
 
+def localisation_metrics(errors_mm: Tensor, missed: Tensor) -> dict[str, Tensor]:
+    """Both are [contact]."""
+    return {
+        "median_error_mm": errors_mm.quantile(0.5),
+        "mean_error_mm": errors_mm.mean(),
+        "missed_fraction": missed.mean(),
+    }
+
+
 class LocalisationError(Metric):
     """Keeps every error, so that the median is exact across processes too."""
 
@@ -39,9 +48,4 @@ class LocalisationError(Metric):
         self.missed.append(missed.float())
 
     def compute(self) -> dict[str, Tensor]:
-        errors_mm = dim_zero_cat(self.errors_mm)
-        return {
-            "median_error_mm": errors_mm.quantile(0.5),
-            "mean_error_mm": errors_mm.mean(),
-            "missed_fraction": dim_zero_cat(self.missed).mean(),
-        }
+        return localisation_metrics(dim_zero_cat(self.errors_mm), dim_zero_cat(self.missed))

@@ -14,14 +14,20 @@ SILENT_COUNT = 0.1  # added to each presynaptic count, so that silent inputs lea
 
 def poisson_error(counts: Tensor, target: Tensor) -> Tensor:
     """E = PoissonCDF(y; y*) − ½, and zero where y is the median of Poisson(y*)."""
+    if not counts.is_cpu:  # to pick entries would make the host wait for the device
+        return _poisson_error(counts, target)
     # Nearly all of a map is silent where it should be: there y = 0 is the median.
     error = torch.zeros_like(counts)
     off = ((counts > 0) | (target > 0.69)).nonzero(as_tuple=True)
-    y, mean = counts[off], target[off].clamp(min=1e-12)
+    error[off] = _poisson_error(counts[off], target[off])
+    return error
+
+
+def _poisson_error(y: Tensor, target: Tensor) -> Tensor:
+    mean = target.clamp(min=1e-12)
     at_most_y = torch.special.gammaincc(y + 1, mean)
     below_y = at_most_y - torch.exp(y * mean.log() - mean - torch.lgamma(y + 1))
-    error[off] = torch.where((below_y < 0.5) & (at_most_y >= 0.5), 0, at_most_y - 0.5)
-    return error
+    return torch.where((below_y < 0.5) & (at_most_y >= 0.5), 0, at_most_y - 0.5)
 
 
 def count_rule_loss(

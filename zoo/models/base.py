@@ -12,8 +12,10 @@ from torch import Tensor
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation.report import Section
+from zoo.evaluation.trial_scores import TrialScores
 from zoo.learning.health import diagnose
 from zoo.learning.optimisation import Optimisation
+from zoo.learning.processes import Processes, Share
 from zoo.network import Graph, Network, Spikes, noise_keys
 from zoo.network.quantisation import quantise
 
@@ -29,6 +31,18 @@ class ModelSettings(Settings):
 
     network: Graph
     optimisation: Optimisation = Optimisation()
+
+    def require_neurons(self, *names: str) -> None:
+        for name in names:
+            if name not in self.network.populations or self.network.populations[name].is_source:
+                raise ValueError(f"network.populations needs neurons named '{name}'")
+
+    def reached_from(self, name: str) -> set[str]:
+        """This population, and those to which a path leads from it."""
+        reached = {name}
+        for _ in self.network.populations:
+            reached |= {each.target for each in self.network.projections if each.source in reached}
+        return reached
 
 
 class TrialResult(NamedTuple):
@@ -76,6 +90,7 @@ class ZooModel(LightningModule, ABC):
         self._epoch_steps = 0
         self._rate_factor = 1.0
         self._warned: set[str] = set()
+        self._trial_scores = TrialScores()
 
     @classmethod
     @abstractmethod
@@ -125,18 +140,62 @@ class ZooModel(LightningModule, ABC):
             weights_pa.copy_(quantise(weights_pa, bits))
         return self
 
+    @property
+    def processes(self) -> Processes:
+        """Those that train this model together."""
+        trainer = self._trainer
+        return Processes(trainer.global_rank, trainer.world_size) if trainer else Processes()
+
+    def transfer_batch_to_device(self, batch: Any, *args: Any) -> Any:
+        """A step reads rates and lengths on the host, and sends the device only what it needs."""
+        return batch
+
     def training_noise_keys(self, trials: Tensor) -> Tensor:
         """Fresh noise in each epoch, and never the noise of an evaluation."""
         return noise_keys(self.seed, trials, repeat=self.current_epoch + 1)
 
-    def log_training(self, error: Tensor, counts: Mapping[str, Tensor], duration_s: float) -> None:
-        """Due in each training step: schedules, decay and warnings work from it."""
-        self._rates_hz = {n: c.detach().sum(1).mean() / duration_s for n, c in counts.items()}
-        values = {"train/error": error.detach()}
+    def finish_step(
+        self,
+        loss: Tensor,
+        error: Tensor,
+        counts: Mapping[str, Tensor],
+        duration_s: float,
+        share: Share,
+    ) -> Tensor:
+        """The end of each training step: schedules, decay and warnings work from what it notes.
+
+        `error` is the mean over this process's share of the batch, and `counts` are that
+        share's [trial, bin, neuron]. Returns the loss to hand to Lightning.
+        """
+        rates_hz = [each.detach().sum(1).mean() / duration_s for each in counts.values()]
+        means = self.processes.mean(share.of_mean * torch.stack([error.detach(), *rates_hz]))
+        self._rates_hz = dict(zip(counts, means[1:], strict=True))
+        values = {"train/error": means[0]}
         values |= {f"rate_hz/{name}": rate_hz for name, rate_hz in self._rates_hz.items()}
         # Summed here and logged once an epoch: Lightning's logging would cost a tenth of a step.
         self._epoch_sums = {n: self._epoch_sums.get(n, 0) + value for n, value in values.items()}
         self._epoch_steps += 1
+        if self.processes.number > 1:
+            # DDP waits for a gradient of every parameter, also of those that no error reaches.
+            loss = loss + 0 * sum(each.flatten()[:1].sum() for each in self.parameters())
+        return loss
+
+    def trial_scores(self, batch: Batch) -> Tensor:
+        """[trial, ...] numbers of a validation batch, for `validation_metrics`."""
+        raise NotImplementedError
+
+    def validation_metrics(self, scores: Tensor) -> dict[str, Tensor]:
+        """From all trials' scores. The first is shown beside the progress bar."""
+        return {self.monitor: scores.mean()}
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        self._trial_scores.update(batch["trial"], self.trial_scores(batch))
+
+    def on_validation_epoch_end(self) -> None:
+        metrics = self.validation_metrics(self._trial_scores.compute())
+        for place, (name, value) in enumerate(metrics.items()):
+            self.log(f"val/{name}", value, prog_bar=place == 0)
+        self._trial_scores.reset()
 
     def on_train_epoch_start(self) -> None:
         self._epoch_sums, self._epoch_steps = {}, 0
@@ -154,10 +213,7 @@ class ZooModel(LightningModule, ABC):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        if self.settings.optimisation.weight_decay:
-            mean = self.trainer.strategy.reduce  # over processes, to keep their weights equal
-            rates_hz = {name: mean(rate_hz) for name, rate_hz in self._rates_hz.items()}
-            self.settings.optimisation.decay(self.network, rates_hz, self._rate_factor)
+        self.settings.optimisation.decay(self.network, self._rates_hz, self._rate_factor)
         self.network.constrain()
 
     def on_train_epoch_end(self) -> None:
@@ -168,9 +224,8 @@ class ZooModel(LightningModule, ABC):
                 "training diverged: the weights are no longer finite. Lower the learning rates or, "
                 "if the network has a loop, give one of its projections `backpropagate: false`"
             )
-        mean = self.trainer.strategy.reduce
-        logged = {name: mean(total / self._epoch_steps) for name, total in self._epoch_sums.items()}
-        self.log_dict(logged, sync_dist=True)
+        logged = {name: total / self._epoch_steps for name, total in self._epoch_sums.items()}
+        self.log_dict(logged)
         self._epoch_errors.append(float(logged["train/error"]))
         rates_hz = {name: float(logged[f"rate_hz/{name}"]) for name in self._rates_hz}
         warnings = diagnose(self.network.graph, rates_hz)

@@ -1,6 +1,6 @@
 """somatozoo train"""
 
-import os
+import logging
 from argparse import Namespace
 
 from _somatozoo.errors import concerning
@@ -9,6 +9,7 @@ from zoo.cli.commands.evaluate import print_metrics
 from zoo.cli.wiring import open_data
 from zoo.config import load_config
 from zoo.training import RunFolder
+from zoo.training.distributed import may_be_a_follower
 
 
 def run(arguments: Namespace) -> None:
@@ -17,14 +18,14 @@ def run(arguments: Namespace) -> None:
         model_class(config.family).settings_type.parse(config.model, "model")
     folder = RunFolder(arguments.out)
     # Lightning starts the other processes of a run by repeating its command line.
-    is_follower = any(
-        os.environ.get(rank, "0") != "0" for rank in ("LOCAL_RANK", "NODE_RANK", "RANK")
-    )
-    if not (arguments.resume or arguments.overwrite or is_follower):
-        folder.check_free()
+    if may_be_a_follower():
+        for package in ("zoo", "datamodules"):  # the first process says it all
+            logging.getLogger(package).setLevel(logging.ERROR)
+    else:  # before the data is read, which may take long
+        folder.check_free(arguments.resume or arguments.overwrite)
 
     data = open_data(config.family, config.data, config.seed)
-    metrics = folder.train(config, data, arguments.resume)
+    metrics = folder.train(config, data, arguments.resume, arguments.overwrite)
     if metrics is not None:
         print_metrics(metrics, data.settings.path)
         print(f"report: {folder.report}")

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torchmetrics import MeanMetric
 
 from _somatozoo.errors import InputError
 from zoo.evaluation.force_baselines import LinearBaselines
@@ -20,6 +19,7 @@ from zoo.models.force.stream import ForceStream, Frames, as_counts
 from zoo.models.force.trials import FRAME_S, Trial, draw_windows
 from zoo.models.force.units import match_units, warn_of_doubts
 from zoo.network import Network
+from zoo.network.device import upload
 from zoo.readouts.force import DIRECTIONS, ForceReadout, ForceSample
 
 
@@ -49,14 +49,13 @@ class ForceDecoder(ZooModel):
         pct_mvc_per_hz = sizes["peak_pct_mvc"] / readout.peak_rate_hz
         self.readout = ForceReadout(len(self.fingers), readout.tau_ms, pct_mvc_per_hz)
         self.baselines = LinearBaselines(self.channels, len(self.fingers))
-        self._validation = MeanMetric()
         for weights, gain in self._unit_weights().items():
             weights.data *= gain * sizes["weight_scale"]
         self.constrain(np.random.default_rng(seed))
 
     @classmethod
     def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
-        # Under DDP each process's loader has a share of the trials; the data set has them all.
+        # The loader repeats trials to fill an epoch.
         distinct: dict[int, Any] = {
             int(b["trial"]): b for b in getattr(batches, "dataset", batches)
         }
@@ -95,7 +94,7 @@ class ForceDecoder(ZooModel):
         self.network.constrain()
         for name, mask in self.masks.items():
             weights = self.network.weights_pa[name]
-            weights.masked_fill_(~mask.to(weights.device), 0)
+            weights.masked_fill_(upload(~mask, weights.device), 0)
         if self.settings.synapses and self.synapse_pa:
             for weights, gain in self._unit_weights().items():
                 synapse_pa, most = gain * self.synapse_pa, self.settings.synapses.most
@@ -163,10 +162,10 @@ class ForceDecoder(ZooModel):
         """
         squares = []
         for name in self.directions:
-            target_hz = self.readout.target_hz(name, force_pct_mvc.to(counts[name]))
+            target_hz = self.readout.target_hz(name, upload(force_pct_mvc, counts[name]))
             rate_hz = self.readout.rate_hz(counts[name], target_hz[:, 0])
-            squares.append((rate_hz - target_hz)[scored].square().mean(1))
-        return torch.stack(squares).sum() / scored.sum().clamp(min=1)
+            squares.append((rate_hz - target_hz).square().mean(2) * upload(scored, rate_hz))
+        return torch.stack(squares).sum() / max(int(scored.sum()), 1)
 
     def _random(self, *stream: int) -> np.random.Generator:
         """A function of the update's number, so that a resumed run draws the same."""
@@ -174,8 +173,12 @@ class ForceDecoder(ZooModel):
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         learning, dt_ms = self.settings.learning, self.network.graph.dt_ms
-        number, random = int(batch["windows"]), self._random(1, self.global_rank)
+        # Every process has the same trial and draws all the windows, and then runs its share.
+        number, random = int(batch["windows"]) * self.processes.number, self._random(1, 0)
         windows = draw_windows(self.trial(batch), number, learning, dt_ms, random)
+        keys = self.training_noise_keys(torch.from_numpy(random.integers(2**31, size=number)))
+        share = self.processes.share(number)
+        spikes, force_pct_mvc, scored = (each[share.rows] for each in windows)
         # As in the paper, the extensors inhibit the flexors only at inference.
         silenced = {
             f"weights_pa.{name}": torch.zeros_like(weights)
@@ -183,17 +186,15 @@ class ForceDecoder(ZooModel):
             if name == INHIBITION and not weights.requires_grad
         }
         options = {
-            "noise_keys": self.training_noise_keys(
-                torch.from_numpy(random.integers(2**31, size=number))
-            ),
+            "noise_keys": keys[share.rows],
             "bin_steps": self.settings.frame_steps,
             "observe": [name for name in self.network.graph.populations if name != INPUT],
         }
-        inputs = ({INPUT: windows.counts},)
-        counts = torch.func.functional_call(self.network, silenced, inputs, options).counts
-        loss = self.loss(counts, windows.force_pct_mvc, windows.scored)
-        self.log_training(loss.sqrt() * self.readout.pct_mvc_per_hz, counts, learning.window_s)
-        return loss
+        counts = torch.func.functional_call(self.network, silenced, {INPUT: spikes}, options).counts
+        own_frames = int(scored.sum()) / max(int(windows.scored.sum()), 1)
+        loss = share.of_sum * own_frames * self.loss(counts, force_pct_mvc, scored)
+        error = self.processes.mean(loss).sqrt() * self.readout.pct_mvc_per_hz
+        return self.finish_step(loss, error, counts, learning.window_s, share)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimiser, scaled = super().configure_optimizers(), self._unit_weights()
@@ -206,14 +207,10 @@ class ForceDecoder(ZooModel):
         super().optimizer_step(*args, **kwargs)
         self.constrain(self._random(0))
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
+    def trial_scores(self, batch: Batch) -> Tensor:
         trial = self.trial(batch)
         scored = Scored(trial, {SPIKING: Frames(self, trial.number, 0, True).run(trial)})
-        self._validation.update(float(scored.rmse_pct_mvc().mean()))
-
-    def on_validation_epoch_end(self) -> None:
-        self.log("val/rmse_pct_mvc", self._validation.compute(), prog_bar=True, sync_dist=True)
-        self._validation.reset()
+        return torch.tensor([scored.rmse_pct_mvc().mean()])
 
     def score(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> list[Scored]:
         """Each labelled trial with the force that the network and the baselines make of it."""
@@ -238,4 +235,4 @@ class ForceDecoder(ZooModel):
 
 def round_stochastically(values: Tensor, random: np.random.Generator) -> Tensor:
     """Up with the probability of the fractional part, so that small updates add up on average."""
-    return (values + torch.from_numpy(random.random(values.shape)).to(values)).floor()
+    return (values + upload(torch.from_numpy(random.random(values.shape)), values)).floor()

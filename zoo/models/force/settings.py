@@ -52,9 +52,8 @@ class ForceSettings(ModelSettings):
         populations = self.network.populations
         if INPUT not in populations or not populations[INPUT].is_source:
             raise ValueError(f"network.populations needs '{INPUT}', with neuron: {{model: source}}")
+        self.require_neurons(*DIRECTIONS)
         for name in DIRECTIONS:
-            if name not in populations or populations[name].is_source:
-                raise ValueError(f"network.populations needs neurons named '{name}'")
             if not any(each.target == name for each in self.network.projections):
                 raise ValueError(f"network.projections has none that ends on '{name}'")
         if not math.isclose(self.frame_steps * self.network.dt_ms, FRAME_MS):

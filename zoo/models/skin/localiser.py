@@ -10,18 +10,20 @@ from torch import Tensor
 
 from _somatozoo.errors import InputError
 from zoo.encoders import Encoder, SampleHold
-from zoo.evaluation.localisation import LocalisationError
+from zoo.evaluation.localisation import localisation_metrics
 from zoo.evaluation.report import Section
 from zoo.learning.count_rule import count_rule_loss
 from zoo.models.base import Batch, TrialResult, ZooModel
 from zoo.models.offset import without_offset
 from zoo.models.skin.calibration import PRESSED, calibrate
 from zoo.models.skin.objective import Windows, output_error
-from zoo.models.skin.scoring import Scored, add_to, score, summarise
+from zoo.models.skin.scoring import Scored, as_table, score, summarise
 from zoo.models.skin.settings import INPUT, OUTPUT, SkinSettings
 from zoo.models.skin.stream import SkinStream, as_signals
 from zoo.models.skin.superposition import superpose
+from zoo.models.strength import check_strength
 from zoo.network import Network
+from zoo.network.device import upload
 from zoo.readouts import Contact, ContactDecoder, SomatotopicMap
 
 log = logging.getLogger(__name__)
@@ -47,7 +49,6 @@ class SkinLocaliser(ZooModel):
         self.map = SomatotopicMap(sizes["map_neurons"])
         populations = {INPUT: self.encoder.afferents, OUTPUT: sizes["map_neurons"]}
         self.network = Network(self.settings.network.with_sizes(populations), seed)
-        self._validation = LocalisationError()
 
     @classmethod
     def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
@@ -120,6 +121,8 @@ class SkinLocaliser(ZooModel):
         first = as_signals(trials[0])
         first = without_offset(first) if self.removes_offset else first
         self.encoder.check(first.to(self.encoder.baseline))
+        may_rest = not self.trained_on_snapshots
+        check_strength(self.encoder, trials, self.removes_offset, may_rest=may_rest)
         if rate_hz is None and not recording.get("snapshots"):
             if not self.trained_on_snapshots or (len(trials) > 1 and trials.shape[1] > 1):
                 raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
@@ -147,38 +150,47 @@ class SkinLocaliser(ZooModel):
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         learning, dt_ms = self.settings.learning, self.network.graph.dt_ms
-        if not batch["rate_hz"][0] and self._knows_rest:
+        rate_hz = float(batch["rate_hz"][0])
+        batch = self.processes.whole_batch(batch, ("signals", "load", "positions_mm"))
+        batch["signals"] = upload(batch["signals"], self.encoder.baseline)
+        if not rate_hz and self._knows_rest:
             batch = self._with_a_resting_snapshot(batch)
-        sample_of_step = self._training_hold(batch).sample_of_step(batch["signals"].shape[1])
+        sample_of_step = self._training_hold(rate_hz, batch["load"]).sample_of_step(
+            batch["load"].shape[1]
+        )
         if learning.superposed_fraction and self._knows_rest:
             amount = learning.superposed_contacts, learning.superposed_fraction
             batch = superpose(batch, self.encoder.baseline, *amount)
-        currents_pa = self.encoder(batch["signals"].to(self.encoder.baseline))
+
+        share = self.processes.share(len(batch["trial"]))
+        currents_pa = self.encoder(batch["signals"][share.rows])
         windows = Windows(learning, dt_ms, sample_of_step)
         with torch.set_grad_enabled(learning.rule == "bptt"):
             binned = self.network(
                 {INPUT: currents_pa},
                 sample_of_step=sample_of_step,
-                noise_keys=self.training_noise_keys(batch["trial"]),
+                noise_keys=self.training_noise_keys(batch["trial"][share.rows]),
                 bin_steps=windows.bin_steps,
             ).counts
         counts = {name: windows.sum(each) for name, each in binned.items()}
-        labels = batch["load"], batch["positions_mm"]
-        error = output_error(learning, self.map, windows, counts[OUTPUT], *labels)
-        self.log_training(error.abs().sum(2).mean(), binned, len(sample_of_step) * dt_ms / 1000)
+        labels = upload(batch["load"], self.device), upload(batch["positions_mm"], self.device)
+        error = output_error(learning, self.map, windows, counts[OUTPUT], *labels, share.rows)
 
         if learning.rule == "bptt":
-            return (error * counts[OUTPUT]).sum()
-        inputs_pa = {INPUT: windows.mean(currents_pa)} if currents_pa.requires_grad else {}
-        return count_rule_loss(
-            self.network, OUTPUT, counts, {OUTPUT: error}, inputs_pa, learning.leak
-        )
+            loss = (error * counts[OUTPUT]).sum()
+        else:
+            inputs_pa = {INPUT: windows.mean(currents_pa)} if currents_pa.requires_grad else {}
+            loss = count_rule_loss(
+                self.network, OUTPUT, counts, {OUTPUT: error}, inputs_pa, learning.leak
+            )
+        mean_error, duration_s = error.abs().sum(2).mean(), len(sample_of_step) * dt_ms / 1000
+        return self.finish_step(share.of_sum * loss, mean_error, binned, duration_s, share)
 
-    def _training_hold(self, batch: Batch) -> SampleHold:
-        rate_hz, press_ms = float(batch["rate_hz"][0]), self.settings.learning.press_ms
+    def _training_hold(self, rate_hz: float, load: Tensor) -> SampleHold:
+        press_ms = self.settings.learning.press_ms
         if press_ms is None:
             return self.hold(rate_hz)
-        pressed_samples = (batch["load"] > PRESSED).sum(1).median().clamp(min=1)
+        pressed_samples = (load > PRESSED).sum(1).median().clamp(min=1)
         return self.hold(max(rate_hz, 1000 * int(pressed_samples) / press_ms))
 
     def _with_a_resting_snapshot(self, batch: Batch) -> Batch:
@@ -190,13 +202,12 @@ class SkinLocaliser(ZooModel):
         }
         return {name: torch.cat([each, rest.get(name, each[:1])]) for name, each in batch.items()}
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
-        add_to(self._validation, score(self, batch, seed=0, noise=True))
+    def trial_scores(self, batch: Batch) -> Tensor:
+        return as_table(score(self, batch, seed=0, noise=True), batch["positions_mm"].shape[1])
 
-    def on_validation_epoch_end(self) -> None:
-        for name, value in self._validation.compute().items():
-            self.log(f"val/{name}", value, prog_bar=name == "median_error_mm", sync_dist=True)
-        self._validation.reset()
+    def validation_metrics(self, scores: Tensor) -> dict[str, Tensor]:
+        contacts = scores[~scores[..., 0].isnan()]
+        return localisation_metrics(*contacts.T)
 
     def score(
         self, batches: Iterable[Batch], seed: int = 0, noise: bool = True, multitouch: bool = False

@@ -6,6 +6,7 @@ from torch import Tensor
 from zoo.learning.count_rule import poisson_error
 from zoo.models.skin.calibration import AT_REST, PRESSED
 from zoo.models.skin.settings import Learning
+from zoo.network.device import upload
 from zoo.readouts import SomatotopicMap
 
 
@@ -27,7 +28,7 @@ class Windows:
 
     def sum(self, binned: Tensor) -> Tensor:
         """[batch, bin, neuron] -> [batch, window, neuron]"""
-        return self._of_bins.to(binned) @ binned
+        return upload(self._of_bins, binned) @ binned
 
     def integral_s(self, sampled: Tensor) -> Tensor:
         """[batch, sample, n] -> its integral over time in each window, [batch, window, n]."""
@@ -35,7 +36,7 @@ class Windows:
         seconds.index_put_(
             (self._bin_of_step, self._sample_of_step), torch.tensor(self._dt_s), True
         )
-        return (self._of_bins @ seconds).to(sampled) @ sampled
+        return upload(self._of_bins @ seconds, sampled) @ sampled
 
     def mean(self, sampled: Tensor) -> Tensor:
         return self.integral_s(sampled) / self.integral_s(torch.ones_like(sampled[:1, :, :1]))
@@ -49,13 +50,17 @@ def output_error(
     counts: Tensor,
     load: Tensor,
     positions_mm: Tensor,
+    rows: slice = slice(None),
 ) -> Tensor:
     """The derivative of the objective by each count, [batch, window, neuron].
 
     `load` is [batch, time], or [batch, time, contact] where the contacts have their own.
+    It and the positions are the whole batch's, and `counts` are those of its `rows`.
     """
     load = torch.atleast_3d(load).expand(-1, -1, positions_mm.shape[1])
     pressed_s = windows.integral_s((load / PRESSED).clamp(max=1))
+    longest_s = pressed_s.max().clamp(min=1e-6)
+    load, positions_mm, pressed_s = load[rows], positions_mm[rows], pressed_s[rows]
     bumps = skin_map.bumps(positions_mm)
     target = learning.peak_rate_hz * pressed_s @ bumps
     error = poisson_error(counts, target)
@@ -68,7 +73,7 @@ def output_error(
         alone = positions_mm[:, 1:].isnan().flatten(1).all(1)[:, None, None]
         weight = learning.position_weight * alone * pressed_s[..., :1]
         pull = _barycentre_gradient(skin_map, counts, positions_mm[:, :1])
-        error += weight / pressed_s.max().clamp(min=1e-6) * pull
+        error += weight / longest_s * pull
     return error
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from zoo.evaluation.localisation import LocalisationError, match_contacts
 from zoo.models.base import Batch
@@ -130,6 +131,14 @@ def add_to(metric: LocalisationError, scored: Iterable[Scored]) -> None:
     for each in scored:
         values = (each.errors_mm.astype(np.float32), each.missed)
         metric.update(*(torch.from_numpy(v).to(metric.device) for v in values))
+
+
+def as_table(scored: list[Scored], contacts: int) -> Tensor:
+    """[trial, contact, (error in mm, missed)], padded with NaN."""
+    table = np.full((len(scored), contacts, 2), np.nan, np.float32)
+    for row, each in zip(table, scored, strict=True):
+        row[: len(each.missed)] = np.stack([each.errors_mm, each.missed], 1)
+    return torch.from_numpy(table)
 
 
 def summarise(scored: list[Scored]) -> dict[str, Any]:

@@ -42,12 +42,7 @@ class SkinSettings(ModelSettings):
 
     @model_validator(mode="after")
     def _afferents_reach_the_output(self) -> Self:
-        for name in (INPUT, OUTPUT):
-            if name not in self.network.populations or self.network.populations[name].is_source:
-                raise ValueError(f"network.populations needs neurons named '{name}'")
-        reached = {INPUT}
-        for _ in self.network.populations:
-            reached |= {each.target for each in self.network.projections if each.source in reached}
-        if OUTPUT not in reached:
+        self.require_neurons(INPUT, OUTPUT)
+        if OUTPUT not in self.reached_from(INPUT):
             raise ValueError(f"network.projections has no path from '{INPUT}' to '{OUTPUT}'")
         return self

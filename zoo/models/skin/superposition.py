@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from zoo.models.base import Batch
+from zoo.network.device import upload
 
 
 def superpose(batch: Batch, rest: Tensor, most_contacts: int, fraction: float) -> Batch:
@@ -16,12 +17,12 @@ def superpose(batch: Batch, rest: Tensor, most_contacts: int, fraction: float) -
     # Seeded by the batch itself, so that a resumed run draws what an unbroken one does.
     generator = np.random.default_rng(batch["trial"].abs().tolist())
     extra = generator.integers(1, most_contacts, trials) * (generator.random(trials) < fraction)
-    presses = 1 + torch.as_tensor(extra, device=rest.device)
-    departures = batch["signals"].to(rest) - rest
+    presses = 1 + torch.from_numpy(extra)
+    departures = upload(batch["signals"], rest) - rest
     signals, loads, positions_mm = rest, [], []
     for shift in range(min(1 + extra.max(), trials)):
         added = (presses > shift)[:, None, None]
-        signals = signals + added * departures.roll(-shift, 0)
+        signals = signals + upload(added, rest.device) * departures.roll(-shift, 0)
         loads.append((added * batch["load"].roll(-shift, 0)[..., None]).expand(-1, -1, contacts))
         positions_mm.append(batch["positions_mm"].roll(-shift, 0).where(added, torch.nan))
     made = {

@@ -11,7 +11,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torchmetrics import MeanMetric
 
 from _somatozoo.errors import InputError
 from zoo.encoders.adapting import AdaptingEncoder
@@ -20,11 +19,13 @@ from zoo.evaluation.report import Section
 from zoo.evaluation.texture_baselines import first_frame_warning
 from zoo.models.base import Batch, TrialResult, ZooModel
 from zoo.models.offset import offset_removed
+from zoo.models.strength import check_strength
 from zoo.models.texture.augment import disturbed, random_windows
 from zoo.models.texture.settings import INPUT, TextureSettings
 from zoo.models.texture.signals import as_recording, as_samples, required_rate, unpadded
 from zoo.models.texture.stream import SAME_RATE, Texture, TextureStream
 from zoo.network import Network
+from zoo.network.device import upload
 from zoo.network.timescale import stretched
 from zoo.readouts.classes import ClassReadout
 
@@ -73,7 +74,6 @@ class TextureClassifier(ZooModel):
         self.network = Network(graph.with_sizes({INPUT: self.encoder.afferents}), seed)
         neurons = sum(self.network.layout.sizes[name] for name in own.readout.populations)
         self.readout = ClassReadout(own.readout, neurons, len(self.classes))
-        self._validation = MeanMetric()
         self._said: set[str] = set()
 
     @classmethod
@@ -135,6 +135,8 @@ class TextureClassifier(ZooModel):
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         as_samples(recording["trials"][0], self.channels)
         required_rate(recording)
+        trials = (as_samples(each, self.channels) for each in recording["trials"])
+        check_strength(self.encoder, trials, self.removes_offset, may_rest=False)
         return dict(recording)
 
     def run_trials(
@@ -191,49 +193,45 @@ class TextureClassifier(ZooModel):
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         learning, each = self.settings.learning, self.settings.steps_per_sample
-        keys = self.training_noise_keys(batch["trial"])
+        whole = self.processes.whole_batch(batch, ["length"])
+        lengths, keys = whole["length"], self.training_noise_keys(whole["trial"])
+        share = self.processes.share(len(lengths))
+        rows, samples = share.rows, min(self.window_samples, int(lengths.max()))
         generator = torch.Generator().manual_seed(int(keys[0]))  # so a resumed run draws the same
-        windows, real = random_windows(
-            batch["signals"],
-            batch["length"],
-            self.window_samples,
-            self.encoder.memory,
-            generator,
-        )
-        features = disturbed(self.encoder.features(windows), learning, generator)
-        samples = real.shape[1]
+        memory = self.encoder.memory
+        windows = random_windows(batch["signals"], lengths, rows, samples, memory, generator)
+        features = self.encoder.features(upload(windows, self.device))
+        features = disturbed(features, len(lengths), rows, learning, generator)
         counts = self.network(
             {INPUT: self.encoder(features)},
             sample_of_step=torch.arange(samples * each) // each,
-            noise_keys=keys,
+            noise_keys=keys[rows],
             bin_steps=each,
         ).counts
 
         # The answers at several moments of each window are trained, the later ones more.
-        shares = torch.arange(1, _TRAINED_MOMENTS + 1, device=self.device) / _TRAINED_MOMENTS
-        elapsed = (real.sum(1, keepdim=True) * shares).ceil()[..., None]  # [trial, moment, 1]
+        moments = torch.arange(1, _TRAINED_MOMENTS + 1, device=self.device) / _TRAINED_MOMENTS
+        real = lengths.clamp(max=samples)
+        elapsed = (upload(real[rows, None], self.device) * moments).ceil()[
+            ..., None
+        ]  # [trial, moment, 1]
         so_far = (torch.arange(samples, device=self.device) < elapsed).to(features)
         totals = {name: so_far @ own for name, own in counts.items()}
         read = torch.cat([totals[name] for name in self.settings.readout.populations], 2)
-        truth = torch.tensor(self._truth(batch["label"]), device=self.device)
+        truth = upload(torch.tensor(self._truth(batch["label"][: len(windows)])), self.device)
         losses = cross_entropy(
             self.readout(read, each * elapsed).transpose(1, 2),
             truth[:, None].expand(-1, _TRAINED_MOMENTS),
             reduction="none",
             label_smoothing=learning.label_smoothing,
         )
-        loss = (losses * shares).mean() / shares.mean()
+        loss = (losses * moments).mean() / moments.mean()
         at_the_end = {name: own[:, -1:] for name, own in totals.items()}
-        self.log_training(loss, at_the_end, float(elapsed[:, -1].mean()) / self.rate_hz)
-        return loss
+        duration_s = float(real.float().mean()) / self.rate_hz
+        return self.finish_step(share.of_mean * loss, loss, at_the_end, duration_s, share)
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
-        correct = [each.correct for each in self.score([batch])]
-        self._validation.update(torch.tensor(correct, dtype=torch.float32, device=self.device))
-
-    def on_validation_epoch_end(self) -> None:
-        self.log("val/accuracy", self._validation.compute(), prog_bar=True, sync_dist=True)
-        self._validation.reset()
+    def trial_scores(self, batch: Batch) -> Tensor:
+        return torch.tensor([each.correct for each in self.score([batch])])
 
     def score(self, batches: Iterable[Batch], seed: int = 0, noise: bool = True) -> list[Scored]:
         """Each labelled trial's answers over time."""

@@ -41,12 +41,7 @@ class TextureSettings(ModelSettings):
 
     @model_validator(mode="after")
     def _afferents_reach_the_readout(self) -> Self:
-        populations = self.network.populations
-        if INPUT not in populations or populations[INPUT].is_source:
-            raise ValueError(f"network.populations needs neurons named '{INPUT}'")
-        reached = {INPUT}
-        for _ in populations:
-            reached |= {each.target for each in self.network.projections if each.source in reached}
-        for name in set(self.readout.populations) - reached:
+        self.require_neurons(INPUT)
+        for name in set(self.readout.populations) - self.reached_from(INPUT):
             raise ValueError(f"the readout takes '{name}', to which no path leads from '{INPUT}'")
         return self
