@@ -9,7 +9,7 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 if DEVICE == "cpu":
     os.environ["TRITON_INTERPRET"] = "1"
 
-pytest.importorskip("triton", reason="Triton is for Linux only")
+triton = pytest.importorskip("triton", reason="Triton is for Linux only")
 from zoo.network import blocks  # noqa: E402
 
-__all__ = ["DEVICE", "blocks"]
+__all__ = ["DEVICE", "blocks", "triton"]
