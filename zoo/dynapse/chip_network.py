@@ -11,7 +11,6 @@ from _somatozoo.errors import InputError
 from zoo.dynapse.chip import Chip, Events
 from zoo.dynapse.netlist import Label, Netlist
 from zoo.network import Activity, Network, NetworkState, Spikes
-from zoo.network.fused import can_fuse
 from zoo.network.layout import consecutive
 
 # A chip cannot be paused. To carry on a run, this much of the earlier input is played again.
@@ -21,8 +20,8 @@ _HISTORY_US = 500_000
 class HelperNetwork(Network):
     """Made many times in a deployment, so it does not log its engine."""
 
-    def _fuses(self, like: Tensor) -> bool:
-        return can_fuse(self.layout, like)
+    def _announce(self, engine: str) -> None:
+        pass
 
 
 class ChipState(NamedTuple):

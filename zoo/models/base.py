@@ -3,6 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -146,9 +147,12 @@ class ZooModel(LightningModule, ABC):
         trainer = self._trainer
         return Processes(trainer.global_rank, trainer.world_size) if trainer else Processes()
 
-    def transfer_batch_to_device(self, batch: Any, *args: Any) -> Any:
-        """A step reads rates and lengths on the host, and sends the device only what it needs."""
-        return batch
+    def transfer_batch_to_device(self, batch: Batch, *_: Any, **__: Any) -> Batch:
+        """It stays on the host, where a step can read it without waiting for a GPU.
+
+        A step uploads what it computes with. DDP would move a dict, but not this view of one.
+        """
+        return MappingProxyType(batch)
 
     def training_noise_keys(self, trials: Tensor) -> Tensor:
         """Fresh noise in each epoch, and never the noise of an evaluation."""

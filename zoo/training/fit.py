@@ -149,6 +149,7 @@ def _quiet_lightning() -> Iterator[None]:
             ".*LeafSpec",
             ".*this fit will run with no optimizer",
             ".*GPU available but not used",
+            ".*overridden `transfer_batch_to_device`",
             ".*sync_dist=True",  # what is logged is already the same in all processes
         ):
             warnings.filterwarnings("ignore", advice)

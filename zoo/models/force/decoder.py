@@ -18,8 +18,7 @@ from zoo.models.force.settings import INHIBITION, INPUT, ForceSettings
 from zoo.models.force.stream import ForceStream, Frames, as_counts
 from zoo.models.force.trials import FRAME_S, Trial, draw_windows
 from zoo.models.force.units import match_units, warn_of_doubts
-from zoo.network import Network
-from zoo.network.device import upload
+from zoo.network import Network, upload
 from zoo.readouts.force import DIRECTIONS, ForceReadout, ForceSample
 
 

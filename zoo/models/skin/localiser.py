@@ -22,8 +22,7 @@ from zoo.models.skin.settings import INPUT, OUTPUT, SkinSettings
 from zoo.models.skin.stream import SkinStream, as_signals
 from zoo.models.skin.superposition import superpose
 from zoo.models.strength import check_strength
-from zoo.network import Network
-from zoo.network.device import upload
+from zoo.network import Network, upload
 from zoo.readouts import Contact, ContactDecoder, SomatotopicMap
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from torch import Tensor
 from zoo.learning.count_rule import poisson_error
 from zoo.models.skin.calibration import AT_REST, PRESSED
 from zoo.models.skin.settings import Learning
-from zoo.network.device import upload
+from zoo.network import upload
 from zoo.readouts import SomatotopicMap
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from zoo.models.base import Batch
-from zoo.network.device import upload
+from zoo.network import upload
 
 
 def superpose(batch: Batch, rest: Tensor, most_contacts: int, fraction: float) -> Batch:

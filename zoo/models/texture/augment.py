@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zoo.models.texture.settings import Learning
-from zoo.network.device import upload
+from zoo.network import upload
 
 
 def random_windows(

@@ -24,8 +24,7 @@ from zoo.models.texture.augment import disturbed, random_windows
 from zoo.models.texture.settings import INPUT, TextureSettings
 from zoo.models.texture.signals import as_recording, as_samples, required_rate, unpadded
 from zoo.models.texture.stream import SAME_RATE, Texture, TextureStream
-from zoo.network import Network
-from zoo.network.device import upload
+from zoo.network import Network, upload
 from zoo.network.timescale import stretched
 from zoo.readouts.classes import ClassReadout
 
