@@ -15,7 +15,7 @@ Kind = Literal["deployment", "run", "study"]
 # In this order, because each kind also has files of the later ones.
 _SIGNS: dict[Kind, tuple[str, ...]] = {
     "deployment": ("deployment.json",),
-    "run": ("config.yaml", "last.ckpt", "model.ckpt", "metrics.json", "history.csv"),
+    "run": ("metrics.json", "model.ckpt", "last.ckpt", "history.csv", "config.yaml"),
     "study": ("report.html",),
 }
 

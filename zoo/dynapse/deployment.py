@@ -4,16 +4,14 @@ import copy
 import hashlib
 import json
 import logging
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning, parsing
-from _somatozoo.files import check_format_version, decode_text, replacing, write_text
+from _somatozoo.files import check_format_version, decode_text, write_text
+from _somatozoo.folders import check_free, sole_writer
 from _somatozoo.settings import Settings
 from zoo.checkpoint import load_model, save_model
 from zoo.dynapse.adapters import adapter_for
@@ -21,13 +19,17 @@ from zoo.dynapse.chip import Chip, Metered
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.dynapse.emulator import Emulator
 from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, read_netlist, write_netlist
+from zoo.dynapse.saved_state import (
+    DEPLOYMENT_FORMAT,
+    load_state,
+    restore_progress,
+    save_state,
+    saving_progress,
+)
 from zoo.dynapse.settings import DeploySettings
 from zoo.dynapse.stages import Progress, Stages
 from zoo.evaluation.report import write_report
 from zoo.models import ZooModel
-
-DEPLOYMENT_FORMAT = 1
-_SAVE_EVERY_S = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -51,21 +53,16 @@ class DeploymentFolder:
         self.report = self.path / "report.html"
 
     def check_free(self, may_hold_deployment: bool = False) -> None:
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path}: this is a file; --out names a folder")
-        if not self.record.exists():
-            for file in filter(Path.exists, self._files):
+        check_free(self.path, "deployment", may_hold_deployment)
+        if not self.record.exists():  # an exported netlist, perhaps
+            for file in filter(Path.exists, self._results):
                 raise InputError(f"{self.path}: this folder holds a {file.name}; choose another")
-        elif not may_hold_deployment:
-            raise InputError(
-                f"{self.path}: this folder already holds a deployment. Continue it with --resume, "
-                "replace it with --overwrite, or choose another folder"
-            )
 
     @property
-    def _files(self) -> tuple[Path, ...]:
+    def _results(self) -> tuple[Path, ...]:
+        """The metrics come first: without them, a deployment counts as unfinished."""
         chip_files = self.path / NETLIST_FILE, self.path / BIAS_FILE
-        return self.metrics, self.report, *chip_files, self.progress, self.quantised, self.model
+        return self.metrics, self.report, *chip_files, self.progress, self.quantised
 
     def target(self) -> Target:
         return Target.parse(self._read_record()["target"], str(self.record))
@@ -104,29 +101,34 @@ class DeploymentFolder:
                 "settings. Repeat its command to resume it, or use --overwrite"
             )
         if resume and self.metrics.exists():
+            self.progress.unlink(missing_ok=True)
             with concerning(self.metrics), parsing("file"):
                 return json.loads(self.metrics.read_bytes())
 
         stages = Stages(model, data, target.settings)
         earlier = self if resume else reuse
-        quantised = earlier._quantised_by(record["recipe"]) if earlier else None
-        for stale in () if resume else self._files:
-            stale.unlink(missing_ok=True)
-        write_text(self.record, json.dumps(record, indent=2) + "\n")
-        save_model(model, self.model)
-        if quantised:
-            log.info("the stages float and quantised are taken from %s", earlier and earlier.path)
-            stages.design.restore(quantised[1])
-        metrics = quantised[0] if quantised else stages.quantise()
-        _save(self.quantised, metrics, stages.design.state())
-        metrics = self._fit_to_chip(stages, target, metrics, board)
-        metrics |= {"simulated": data.describe()["simulated"], "chip": target.chip}
+        with sole_writer(self.path):
+            quantised = earlier._quantised_by(record["recipe"]) if earlier else None
+            # The model may have been read from this very folder, so it is replaced, not removed.
+            for stale in () if resume else self._results:
+                stale.unlink(missing_ok=True)
+            write_text(self.record, json.dumps(record, indent=2) + "\n")
+            save_model(model, self.model)
+            if earlier and quantised:
+                log.info("the stages float and quantised are taken from %s", earlier.path)
+                stages.design.restore(quantised[1])
+            metrics = quantised[0] if quantised else stages.quantise()
+            save_state(self.quantised, metrics, stages.design.state())
+            metrics = self._fit_to_chip(stages, target, metrics, board)
+            metrics |= {"simulated": data.describe()["simulated"], "chip": target.chip}
+            return self._finish(stages, target, metrics)
 
+    def _finish(self, stages: Stages, target: Target, metrics: dict[str, Any]) -> dict[str, Any]:
         from zoo.dynapse.report import sections  # Matplotlib is slow to import
 
         netlist = stages.design.netlist()
         metrics["warnings"] = write_netlist(self.path, netlist)
-        title = f"{model.task.capitalize()} on DYNAP-SE"
+        title = f"{stages.model.task.capitalize()} on DYNAP-SE"
         write_report(
             self.report, title, sections(netlist, metrics, target, stages.adapter.headline)
         )
@@ -158,10 +160,7 @@ class DeploymentFolder:
     ) -> dict[str, Any]:
         progress, seconds = Progress(), 0.0
         if self.progress.exists():
-            notes, arrays = _load(self.progress)
-            metrics, seconds = notes["metrics"], notes["seconds"]
-            progress = Progress(notes["updates"], _part(arrays, "moments"), _part(arrays, "start"))
-            stages.design.restore(_part(arrays, "design"))
+            progress, seconds, metrics = restore_progress(self.progress, stages.design)
             log.info("resuming after %d updates", max(progress.updates, 0))
         emulator = Emulator(target.chip_seed, target.settings.emulator, clock_s=seconds)
         chip = Metered(board or emulator, seconds)
@@ -169,7 +168,7 @@ class DeploymentFolder:
             metrics["chip_before"] = stages.test(chip)
             metrics["chip_time_s"] = {"testing": chip.seconds}
         log.info("matching and fine-tuning on the %s", target.chip)
-        with self._saving(stages, progress, chip, metrics) as remember:
+        with saving_progress(self.progress, stages.design, progress, chip, metrics) as remember:
             remember()
             stages.adapt(chip, target.settings.tuning, progress, remember)
         tuning_s = chip.seconds - metrics["chip_time_s"]["testing"]
@@ -183,38 +182,9 @@ class DeploymentFolder:
             "chip_time_s": spent_s,
         }
 
-    @contextmanager
-    def _saving(
-        self, stages: Stages, progress: Progress, chip: Metered, metrics: dict[str, Any]
-    ) -> Iterator[Any]:
-        """Yields a call that remembers a whole step. The last is saved however this ends."""
-        latest: Sequence[Any] = ()
-        saved_at = -np.inf
-
-        def remember() -> None:
-            nonlocal latest, saved_at
-            parts = {
-                "design": stages.design.state(),
-                "moments": progress.moments,
-                "start": progress.start,
-            }
-            latest = (
-                {"metrics": metrics, "seconds": chip.seconds, "updates": progress.updates},
-                {f"{n}/{key}": x.copy() for n, part in parts.items() for key, x in part.items()},
-            )
-            if time.monotonic() > saved_at + _SAVE_EVERY_S:
-                _save(self.progress, *latest)
-                saved_at = time.monotonic()
-
-        try:
-            yield remember
-        finally:
-            if latest:
-                _save(self.progress, *latest)
-
     def _quantised_by(self, recipe: str) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
         if self.quantised.exists() and self._read_record()["recipe"] == recipe:
-            return _load(self.quantised)
+            return load_state(self.quantised)
         return None
 
     def _read_record(self) -> dict[str, Any]:
@@ -245,21 +215,3 @@ def _recipe(model: ZooModel, settings: DeploySettings) -> str:
     for values in model.state_dict().values():
         digest.update(values.cpu().numpy().tobytes())
     return digest.hexdigest()
-
-
-def _save(path: Path, notes: dict[str, Any], arrays: dict[str, Any]) -> None:
-    text = json.dumps({"format_version": DEPLOYMENT_FORMAT, "notes": notes})
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, notes=text, **arrays)
-
-
-def _load(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with concerning(path), parsing("file"), path.open("rb") as file:
-        arrays = dict(np.load(file))
-        stored = json.loads(str(arrays.pop("notes")))
-        check_format_version(stored["format_version"], DEPLOYMENT_FORMAT, "file")
-    return stored["notes"], arrays
-
-
-def _part(arrays: dict[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
-    return {k.removeprefix(f"{name}/"): x for k, x in arrays.items() if k.startswith(f"{name}/")}

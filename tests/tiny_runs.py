@@ -1,0 +1,39 @@
+"""For each family, the options that make a run on its simulator take about a second."""
+
+import json
+
+import torch
+
+import zoo
+
+_PRESSES = {"presses": 32, "duration_s": 0.8, "onset_s": [0.1, 0.2], "ramp_s": [0.02, 0.05]}
+_PRESSES |= {"hold_s": [0.3, 0.5]}
+_HAND = {"fingers": 1, "trials": 4, "duration_s": 4, "flexor_units": 6, "extensor_units": 4}
+_GRATINGS = {"periods_mm": [0.5, 1.5, 3], "repeats": 11, "slide_s": 0.25}
+
+TINY = {
+    "skin": {"data.simulator": _PRESSES, "model.map.neurons": 100, "model.learning.press_ms": 300},
+    "cuneate": {"data.simulator": _PRESSES | {"presses": 12}, "model.fields.grid": [4, 8]},
+    "texture": {"data.simulator": _GRATINGS, "trainer.check_val_every_n_epoch": 1},
+    "force": {"data.simulator": _HAND, "data.batch_size": 2, "model.learning.window_s": 1},
+}
+
+
+def options(overrides):
+    return [word for key, value in overrides.items() for word in (f"--{key}", json.dumps(value))]
+
+
+def train(config, epochs, **overrides):
+    """The command, without its --out."""
+    tiny = TINY[config.split("/")[0]] | {"trainer.max_epochs": epochs} | overrides
+    return ["train", "--config", config, *options(tiny)]
+
+
+def assert_same_run(folder, expected):
+    """To the last bit, and with no file too many or too few."""
+    assert {f.name for f in folder.iterdir()} == {f.name for f in expected.iterdir()}
+    for name in ("model.ckpt", "last.ckpt"):
+        weights = (zoo.load(run / name).state_dict() for run in (folder, expected))
+        torch.testing.assert_close(*weights, rtol=0, atol=0)
+    for name in ("metrics.json", "history.csv", "config.yaml"):
+        assert (folder / name).read_text() == (expected / name).read_text()
