@@ -18,6 +18,7 @@ _SIGNS: dict[Kind, tuple[str, ...]] = {
     "run": ("metrics.json", "model.ckpt", "last.ckpt", "history.csv", "config.yaml"),
     "study": ("report.html",),
 }
+_held: set[int] = set()  # descriptors of the locked folders
 
 
 def check_free(folder: Path, kind: Kind, asked: bool = False) -> None:
@@ -59,6 +60,7 @@ def _locked(folder: Path) -> Iterator[None]:
     import fcntl
 
     descriptor = os.open(folder, os.O_RDONLY)
+    _held.add(descriptor)
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -68,4 +70,15 @@ def _locked(folder: Path) -> Iterator[None]:
             pass  # some network file systems have no locks
         yield
     finally:
+        _held.discard(descriptor)
         os.close(descriptor)
+
+
+def _disown_locks() -> None:
+    """Or a loader's workers, which outlive a killed run by seconds, would keep its folder."""
+    while _held:
+        os.close(_held.pop())
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_disown_locks)

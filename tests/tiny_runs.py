@@ -8,14 +8,19 @@ import zoo
 
 _PRESSES = {"presses": 32, "duration_s": 0.8, "onset_s": [0.1, 0.2], "ramp_s": [0.02, 0.05]}
 _PRESSES |= {"hold_s": [0.3, 0.5]}
-_HAND = {"fingers": 1, "trials": 4, "duration_s": 4, "flexor_units": 6, "extensor_units": 4}
+_HAND = {"fingers": 1, "trials": 3, "duration_s": 4, "flexor_units": 6, "extensor_units": 4}
 _GRATINGS = {"periods_mm": [0.5, 1.5, 3], "repeats": 11, "slide_s": 0.25}
 
 TINY = {
     "skin": {"data.simulator": _PRESSES, "model.map.neurons": 100, "model.learning.press_ms": 300},
     "cuneate": {"data.simulator": _PRESSES | {"presses": 12}, "model.fields.grid": [4, 8]},
     "texture": {"data.simulator": _GRATINGS, "trainer.check_val_every_n_epoch": 1},
-    "force": {"data.simulator": _HAND, "data.batch_size": 2, "model.learning.window_s": 1},
+    "force": {
+        "data.simulator": _HAND,
+        "data.batch_size": 2,
+        "model.learning.window_s": 1,
+        "data.test_from_s": 3,  # so that all trials train, and their order matters
+    },
 }
 
 
