@@ -15,7 +15,7 @@ from datamodules.store import read_store
 from datamodules.tables import normalise_name, read_table
 
 
-def read_arrays(path: Path, names: Collection[str], lazy: Collection[str] = ()) -> dict[str, Any]:
+def read_arrays(path: Path, names: Collection[str]) -> dict[str, Any]:
     """Everything in the file, by normalised name. From a folder, only the files in `names`."""
     kind = format_of(path)
     arrays: dict[str, Any]
@@ -25,7 +25,7 @@ def read_arrays(path: Path, names: Collection[str], lazy: Collection[str] = ()) 
             stem: _read_one(file) for stem, file in files.items() if normalise_name(stem) in names
         }
     elif kind == "hdf5":
-        arrays = read_store(path, lazy)
+        arrays = read_store(path)
     elif kind == "pickle":
         arrays = read_pickle(path)
         if not isinstance(arrays, dict):

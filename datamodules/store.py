@@ -1,7 +1,7 @@
 """The HDF5 store: named arrays, of which the large ones are read a trial at a time."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from _somatozoo.files import check_format_version, replacing
 from datamodules.tables import normalise_name
 
 FORMAT_VERSION = 1
+_LEFT_ON_DISK = {"signals": 3, "force_n": 2}  # if they have this many axes, of which trial is one
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ class _DatasetReader:
             return np.asarray(self._opened[1][trial], dtype=float)
 
 
-def read_store(path: Path, lazy: Collection[str] = ()) -> dict[str, Any]:
-    """A file's top-level datasets and attributes. Those in `lazy` stay on disk if 3-D."""
+def read_store(path: Path) -> dict[str, Any]:
+    """A file's top-level datasets and attributes. Those that run over time stay on disk."""
     with parsing("HDF5 file"), h5py.File(path, "r") as file:
         if "somatozoo_format" in file.attrs:
             version = np.asarray(file.attrs["somatozoo_format"]).item()
@@ -65,7 +66,7 @@ def read_store(path: Path, lazy: Collection[str] = ()) -> dict[str, Any]:
             if not isinstance(item, h5py.Dataset):
                 continue
             arrays |= dict(item.attrs)
-            if normalise_name(name) in lazy and item.ndim == 3:
+            if _LEFT_ON_DISK.get(normalise_name(name)) == item.ndim:
                 arrays[name] = LazyTrials(item.shape, _DatasetReader(path, name))
             else:
                 arrays[name] = item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]

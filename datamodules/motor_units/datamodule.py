@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch.distributed
 from pydantic import PositiveFloat, model_validator
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.base import DataSettings, TrialDataModule
@@ -197,10 +196,7 @@ class ForceDataModule(TrialDataModule):
         return batches
 
     def _loader(self, batches: Any, shuffle: bool = False) -> DataLoader:
-        sampler: DistributedSampler | None = None
-        if shuffle:
-            replicas, rank = (None, None) if torch.distributed.is_initialized() else (1, 0)
-            sampler = DistributedSampler(batches, replicas, rank, seed=self.seed << 16)
+        sampler = self.shuffled(batches, divided=False) if shuffle else None
         return DataLoader(batches, batch_size=None, sampler=sampler)
 
     def loader(self, trials: Sequence[int] | np.ndarray, shuffle: bool = False) -> DataLoader:

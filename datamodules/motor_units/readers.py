@@ -235,7 +235,7 @@ def holds_motor_units(path: Path) -> bool:
             )
         if kind in ("text", "xlsx"):
             return _is_json(path) or _lists_spikes(path) or table_form.has_counts_and_force(path)
-        arrays = read_arrays(path, (), lazy=("signals",))
+        arrays = read_arrays(path, ())
     except InputError:
         return False
     named = arrays.keys() >= _OTB_NAMES or bool(arrays.keys() & {"spike_times_s", "emg"})

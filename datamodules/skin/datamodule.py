@@ -35,15 +35,15 @@ class SkinDataSettings(DataSettings):
 class SkinDataModule(TrialDataModule):
     """Labelled presses. A trial holds:
 
-    signals       [time, channel], in the sensor's own unit
-    rate_hz       0 for a snapshot, which has one sample
-    length        the samples before the padding, which holds the last one
-    load          [time], the force as a fraction of its peak
-    has_force     whether `load` is measured, or else estimated from the signals
-    relative      whether the first sample was subtracted from the signals
-    onset         the first sample that departs from rest, or -1
-    positions_mm  [contact, 2], padded with NaN
-    trial         its number in the file
+    signals         [time, channel], in the sensor's own unit
+    rate_hz         0 for a snapshot, which has one sample
+    length          the samples before the padding, which holds the last one
+    load            [time], the force as a fraction of its peak
+    has_force       whether `load` is measured, or else estimated from the signals
+    offset_removed  whether the first sample was subtracted from the signals
+    onset           the first sample that departs from rest, or -1
+    positions_mm    [contact, 2], padded with NaN
+    trial           its number in the file
     """
 
     family = "skin"
@@ -92,7 +92,7 @@ class SkinDataModule(TrialDataModule):
             "length": len(signals),
             "load": pad(load, samples).astype(np.float32),
             "has_force": force_n is not None and bool(force_n.any()),
-            "relative": self.settings.remove_offset,
+            "offset_removed": self.settings.remove_offset,
             "onset": find_onset(signals, load, self._onset_threshold),
             "positions_mm": self.positions_mm[trial].astype(np.float32),
             "trial": trial,

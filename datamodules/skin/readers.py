@@ -39,7 +39,7 @@ def _read(path: Path, channels: int | None) -> Mapping[str, Any]:
         return arrays_from_table(read_table(path), channels)
     if kind == "npy":
         return {"signals": read_npy(path)}
-    arrays = read_arrays(path, ARRAY_NAMES, lazy=["signals"])
+    arrays = read_arrays(path, ARRAY_NAMES)
     return _from_ortone(arrays) if "fbg_signal" in arrays else arrays
 
 

@@ -57,7 +57,7 @@ def holds_slides(path: Path) -> bool:
         return is_fabricslide(table) or table.find(*LABEL_COLUMNS) is not None
     if kind == "npy":
         return False
-    arrays = read_arrays(path, (), lazy=["signals"])
+    arrays = read_arrays(path, ())
     if "family" in arrays:
         return str(arrays["family"]) == "texture"
     return "positions_mm" not in arrays and not arrays.keys().isdisjoint(LABEL_NAMES)
@@ -90,7 +90,7 @@ def _read_file(file: Path, rate_hz: float | None, channels: int | None) -> Slide
     if kind == "npy":
         return from_arrays({"signals": read_npy(file)}, rate_hz)
     if kind not in _TABLES:
-        return from_arrays(read_arrays(file, (), lazy=["signals"]), rate_hz)
+        return from_arrays(read_arrays(file, ()), rate_hz)
     slides = slides_from_table(read_table(file), rate_hz, channels)
     named = _FABRICSLIDE_FILE.fullmatch(file.stem)
     if not named or len(slides) > 1:

@@ -219,7 +219,7 @@ class Texture(Family):
     ) -> tuple[Symbol, Symbol, Symbol]:
         model, encoder, batch = self.model, self.model.encoder, signals.size(0)
         channels, each = model.channels, model.settings.steps_per_sample
-        if model.remove_offset:
+        if model.removes_offset:
             signals = _from_first_sample(signals, clock, state, channels)
         same = math.isclose(self.rate_hz, model.rate_hz, rel_tol=SAME_RATE)
         resample = SampleHold(model.rate_hz if same else self.rate_hz, 1000 / model.rate_hz)

@@ -41,7 +41,7 @@ def sections(model: "TextureClassifier", data: Any) -> list[Section]:
                 "right": f"{count} of {len(scored)}",
             }
         )
-    if model.remove_offset:
+    if model.removes_offset:
         verdict = "Offsets are removed, so the first frame is zero and the control can only guess."
     elif gives_the_class_away(right[CONTROL] / len(scored), [each.label for each in scored]):
         verdict = (

@@ -71,7 +71,7 @@ class TextureStream:
         nothing = samples.new_zeros(0, len(model.classes))
         if not len(samples):
             return nothing
-        offset = samples[0] * model.remove_offset if self._offset is None else self._offset
+        offset = samples[0] * model.removes_offset if self._offset is None else self._offset
         samples = (samples - offset).float()  # as the training data was rounded
         if self._check_range:
             self._refuse_another_unit(samples)
