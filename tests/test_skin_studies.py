@@ -21,6 +21,7 @@ def folder(tmp_path_factory):
 def study(folder, somatozoo):
     def run(name, table, *options):
         small = [
+            "--overwrite",
             *skins.QUICK,
             "--trainer.max_epochs",
             12,

@@ -12,6 +12,7 @@ from zoo.studies import study_names
 
 _MODEL = "a zoo name (see `somatozoo list`), a run or deployment folder, or a .ckpt file"
 _DATA = "a file, a folder, a downloadable set or a simulator"
+_SPIKES = "a table with time_s or time_ms, as `predict --spikes` writes"
 
 
 class _Parser(ArgumentParser):
@@ -39,6 +40,11 @@ def _add_training(command: ArgumentParser) -> None:
     """The config's top-level keys, which `parse_arguments` passes on with the dotted ones."""
     command.add_argument("--seed", type=_seed, help="instead of the config's")
     command.add_argument("--updates", type=int, help="about how many updates to train for")
+
+
+def _add_spike_choice(command: ArgumentParser) -> None:
+    command.add_argument("--population", metavar="NAME", help="whose spikes (default: afferents)")
+    command.add_argument("--neuron", type=int, metavar="N", help="only this one's spikes")
 
 
 def _add_overrides(command: ArgumentParser, *sections: str) -> None:
@@ -152,8 +158,37 @@ def _parser() -> ArgumentParser:
     command = add("study", "repeat one of the papers' results, as tables and figures")
     command.add_argument("name", metavar="NAME", help=", ".join(study_names()))
     command.add_argument("--out", required=True, type=Path, metavar="DIR")
+    command.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace the report in DIR; its trained models are reused",
+    )
     _add_training(command)
     _add_overrides(command, "study", "model", "data", "trainer")
+
+    command = add("pulses", "turn spikes into a table of stimulation pulses")
+    command.add_argument("file", type=Path, metavar="SPIKES.csv", help=_SPIKES)
+    command.add_argument("--out", required=True, type=Path, metavar="PULSES.csv")
+    _add_spike_choice(command)
+    command.epilog = "Settings are --pulse.KEY VALUE; see docs/stimulation.md."
+    command.set_defaults(sections=("pulse",))
+
+    command = add("stimulate", "from a simulated grating to spikes, pulses and recruited fibres")
+    command.add_argument("--out", required=True, type=Path, metavar="DIR")
+    command.add_argument(
+        "--spikes", type=Path, metavar="SPIKES.csv", help=f"in place of the grating: {_SPIKES}"
+    )
+    _add_spike_choice(command)
+    command.add_argument(
+        "--fascicles", type=Path, metavar="OUTLINES.csv", help="in place of the generated nerve"
+    )
+    command.add_argument("--seed", type=_seed, default=0, help="of the slide, nerve and fibres")
+    command.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+    command.epilog = (
+        "Settings are --grating.KEY, --pulse.KEY and --nerve.KEY VALUE; see docs/stimulation.md. "
+        "This is a research model, and not for setting the dose given to a person."
+    )
+    command.set_defaults(sections=("grating", "pulse", "nerve"))
     return parser
 
 

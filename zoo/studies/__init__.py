@@ -1,7 +1,7 @@
 """A module for each result of the papers: `skin_energy.py` is the study `skin-energy`.
 
-Each has FAMILY, a settings class `Options` (set with --study.KEY), and
-`run(study, options)`, which returns the sections of its report.
+Each has FAMILY (None if it runs no network), a settings class `Options` (set with --study.KEY),
+and `run(study, options)`, which returns the sections of its report.
 """
 
 import pkgutil

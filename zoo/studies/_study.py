@@ -29,6 +29,8 @@ class Study:
     open_data: Callable[[Mapping[str, Any], int], Any]
     # From a MODEL argument and `data.*` overrides to that model and its datamodule.
     open_model: Callable[[str, Mapping[str, Any]], tuple[Any, Any]] | None = None
+    # From a table to its fascicle outlines, by name.
+    read_outlines: Callable[[Path], Mapping[str, Any]] | None = None
 
     def load(self, name: str) -> tuple[Any, Any]:
         """A trained model of any family, and the user's data or else the model's own."""
@@ -55,6 +57,10 @@ class Study:
         config = load_config(config_name, {**self.overrides, **(overrides or {})})
         data = self.open_data(config.data, config.seed)
         run = prepare(config, data)
+        if run.trainer.world_size > 1:  # each process would write the study's files
+            raise InputError(
+                "a study trains in one process, which uses all threads; leave trainer.devices at 1"
+            )
         recipe = json.dumps(run.model.provenance, sort_keys=True)
         digest = hashlib.sha256(recipe.encode()).hexdigest()[:12]
         path = self.out / "models" / f"{Path(config_name).stem}-{digest}.ckpt"
@@ -64,14 +70,30 @@ class Study:
             save_model(fit(run, data), path)
         return load_model(path), data
 
+    def file_and_seed(self) -> tuple[Path | None, int]:
+        """--data.path and --seed, which are all that a study without a family takes."""
+        for key in self.overrides:
+            if key not in ("data.path", "seed"):
+                raise InputError(f"{self.name} has no option --{key}; its own are --study.KEY")
+        path = self.overrides.get("data.path")
+        return None if path is None else Path(path).expanduser(), self.overrides.get("seed", 0)
+
     def write(self, sections: Sequence[Section]) -> Path:
-        """report.html, and each section's table and figure as files of their own."""
-        for section in sections:
-            stem = re.sub(r"\W+", "-", section.title.lower()).strip("-")
-            if section.table:
-                write_text(self.out / f"{stem}.csv", table_as_csv(section.table))
-            if section.figure is not None:
-                with replacing(self.out / f"{stem}.png") as temporary:
-                    temporary.write_bytes(png_bytes(section.figure))
-        write_report(self.out / "report.html", self.name, sections)
-        return self.out / "report.html"
+        return write_sections(self.out, self.name, sections)
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    write_text(path, table_as_csv(rows))
+
+
+def write_sections(out: Path, title: str, sections: Sequence[Section]) -> Path:
+    """report.html, and each section's table and figure as files of their own."""
+    for section in sections:
+        stem = re.sub(r"\W+", "-", section.title.lower()).strip("-")
+        if section.table:
+            write_table(out / f"{stem}.csv", section.table)
+        if section.figure is not None:
+            with replacing(out / f"{stem}.png") as temporary:
+                temporary.write_bytes(png_bytes(section.figure))
+    write_report(out / "report.html", title, sections)
+    return out / "report.html"

@@ -1,0 +1,21 @@
+"""somatozoo pulses"""
+
+from argparse import Namespace
+
+from _somatozoo.errors import InputError
+from zoo.cli.stimulation_tables import read_pulses
+from zoo.config import with_overrides
+from zoo.stimulation import Pulse, write_pulses
+
+
+def run(arguments: Namespace) -> None:
+    pulse = Pulse.parse(with_overrides({"pulse": {}}, arguments.overrides)["pulse"], "pulse")
+    if arguments.out.resolve() == arguments.file.resolve():
+        raise InputError(f"{arguments.out}: --out would overwrite the spikes")
+    rows = read_pulses(arguments.file, pulse, arguments.population, arguments.neuron)
+    write_pulses(arguments.out, rows)
+    channels = len({row.channel for row in rows})
+    print(
+        f"{arguments.out}: {len(rows)} pulses of {pulse.charge_nc:g} nC a phase, "
+        f"on {channels} channel{'s' * (channels != 1)}"
+    )
