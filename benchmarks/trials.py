@@ -3,7 +3,7 @@
     python benchmarks/trials.py [--trials 1000] [--quick]
 
 It trains skin/sf_dir with the count rule for one epoch, on one thread. The stores are written to
-the temporary folder, and take 50 kB for each simulated press.
+the temporary folder, and take 28 kB for each simulated press.
 """
 
 import argparse

@@ -11,8 +11,7 @@ from torch import Tensor
 
 def offset_removed(batch: Mapping[str, Tensor]) -> bool:
     """Whether the datamodule subtracted each trial's first sample."""
-    flags = batch.get("offset_removed", batch.get("relative"))
-    return flags is not None and bool(flags[0])
+    return "offset_removed" in batch and bool(batch["offset_removed"][0])
 
 
 def without_offset(signals: Tensor) -> Tensor:

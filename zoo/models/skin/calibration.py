@@ -11,7 +11,7 @@ from zoo.models.base import Batch
 from zoo.models.offset import offset_removed
 
 PRESSED, AT_REST = 0.5, 0.05  # loads, as fractions of a trial's peak force
-_MOST_SAMPLES = 50_000
+_MOST_SAMPLES = 20_000
 _SAMPLES_PER_TRIAL = 8
 
 
@@ -19,7 +19,7 @@ class Calibration(NamedTuple):
     pressed: Tensor  # [sample, channel]
     baseline: Tensor  # [channel]
     baseline_is_rest: bool  # or else only the middle of the signals' range
-    positions_mm: np.ndarray  # [press, 2]
+    corners_mm: np.ndarray  # [(lowest, highest), (x, y)] of all presses
     snapshots: bool
     offset_removed: bool
     rest_wanders: bool
@@ -30,9 +30,12 @@ def calibrate(batches: Iterable[Batch]) -> Calibration:
     """One pass over the data, keeping a bounded sample of it."""
     pressed: list[Tensor] = []
     resting: list[Tensor] = []
-    positions_mm, pressed_samples, starts, kept = [], [], [], 0
+    starts: list[Tensor] = []
+    pressed_samples: list[int] = []
+    corners_mm, kept = np.full((2, 2), np.nan, np.float32), 0
     for batch in batches:
-        positions_mm.append(batch["positions_mm"].flatten(0, 1).numpy())
+        seen_mm = np.concatenate([corners_mm, batch["positions_mm"].flatten(0, 1).numpy()])
+        corners_mm = np.stack([np.fmin.reduce(seen_mm), np.fmax.reduce(seen_mm)])
         for signals, load in zip(batch["signals"], batch["load"], strict=True):
             if kept < _MOST_SAMPLES:
                 pressed.append(_few(signals[load > PRESSED]))
@@ -51,14 +54,12 @@ def calibrate(batches: Iterable[Batch]) -> Calibration:
         offset, alive = clearance > 0, high > low
         is_rest = not (offset & alive).any()
         baseline = torch.where(offset | (not is_rest), all_pressed.median(0).values, 0)
-    positions = np.concatenate(positions_mm)
-    positions = positions[~np.isnan(positions[:, 0])]
     rate_hz = float(batch["rate_hz"][0])
     return Calibration(
         all_pressed,
         baseline,
         is_rest,
-        positions,
+        corners_mm,
         snapshots=not rate_hz,
         offset_removed=offset_removed(batch),
         rest_wanders=bool(rate_hz) and _wanders(torch.stack(starts)),

@@ -59,7 +59,7 @@ class SkinLocaliser(ZooModel):
             )
         layout = parsed.map
         settings = {**settings, "decoder": parsed.decoder.for_presses(data.press_ms).model_dump()}
-        grid_mm, spacing_mm = layout.grid_mm(data.positions_mm)
+        grid_mm, spacing_mm = layout.grid_mm(data.corners_mm)
         sizes = {
             "channels": data.pressed.shape[1],
             "map_neurons": len(grid_mm),

@@ -64,7 +64,6 @@ class TextureClassifier(ZooModel):
         own = self.settings
         self.classes: list[str] = list(sizes["classes"])
         self.rate_hz: float = sizes["rate_hz"]
-        self.remove_offset = self.removes_offset
         self.window_samples = own.learning.window_samples(sizes["trial_samples"])
         self._usual_samples = min(sizes["trial_samples"], self.window_samples)
         self.encoder = AdaptingEncoder(own.encoder, sizes["channels"], seed)
