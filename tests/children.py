@@ -1,10 +1,12 @@
 """Commands in child processes. They are forked, which spares each the import of torch."""
 
+import functools
 import multiprocessing
 import os
+import socket
 import sys
 from contextlib import ExitStack
-from tempfile import TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
 
 from zoo.cli import main
@@ -44,3 +46,18 @@ def side_by_side(*jobs) -> list[Ended]:
             output.seek(0)
             ended.append(Ended(process.exitcode, output.read()))
         return ended
+
+
+def processes(number, job, rank_variable="LOCAL_RANK", status=0) -> list[str]:
+    """Calls job(rank) in each, as torchrun would. They meet in a file, and talk over loopback."""
+    loopback = next(name for _, name in socket.if_nameindex() if name in ("lo", "lo0"))
+    with TemporaryDirectory() as folder:
+        shared = {"SOMATOZOO_MEETING_FILE": f"{folder}/meeting", "GLOO_SOCKET_IFNAME": loopback}
+
+        def as_rank(rank):
+            os.environ.update(shared | {rank_variable: str(rank)})
+            return job(rank)
+
+        ended = side_by_side(*(functools.partial(as_rank, rank) for rank in range(number)))
+    assert [each.status for each in ended] == [status] * number, ended
+    return [each.output for each in ended]

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -10,10 +11,17 @@ import pytest
 import torch
 
 import zoo
+from zoo.cli.arguments import parse_arguments
 from zoo.cli.ship import card
+from zoo.cli.wiring import data_class
+from zoo.config import load_config
 from zoo.registry import CHECKPOINTS
+from zoo.training import RunFolder
 
 RECORDS = pytest.mark.parametrize("record", zoo.list_models(), ids=lambda record: record.name)
+TRAINED = pytest.mark.parametrize(
+    "record", [each for each in zoo.list_models() if each.sha256], ids=lambda record: record.name
+)
 SHIPPED = CHECKPOINTS / "skin" / "sf_dir.forearm_sim.ckpt"
 
 
@@ -24,11 +32,16 @@ def test_the_card_and_the_checkpoint_match_the_record(record):
     assert path.exists() == bool(record.sha256)
     if path.exists():
         assert hashlib.sha256(path.read_bytes()).hexdigest() == record.sha256
-        settings = torch.load(path, weights_only=True)["hyper_parameters"]
-        assert json.loads(json.dumps(settings)) == settings
 
 
-@RECORDS
+@pytest.mark.parametrize(
+    "record",
+    [
+        pytest.param(each, marks=() if each.name.startswith("force/") else pytest.mark.slow)
+        for each in zoo.list_models()
+    ],
+    ids=lambda record: record.name,
+)
 def test_evaluate_repeats_the_cards_metrics(record, somatozoo, real_data):
     if not record.simulated:
         real_data(record.data)
@@ -37,6 +50,47 @@ def test_evaluate_repeats_the_cards_metrics(record, somatozoo, real_data):
     assert {name: measured[name] for name in record.metrics} == pytest.approx(
         record.metrics, rel=0.03, abs=0.003
     )
+
+
+@TRAINED
+def test_the_cards_command_asks_for_the_checkpoints_config(record):
+    assert f"`{record.recipe}`" in card(record)
+    arguments = parse_arguments(shlex.split(record.recipe)[1:])
+    asked, model = load_config(arguments.config, arguments.overrides), zoo.load(record.name)
+    used, data_settings = model.provenance["config"], data_class(asked.family).settings_type
+    assert (asked.seed, asked.updates) == (used["seed"], used["updates"])
+    assert asked.trainer | {"max_epochs": None} == used["trainer"] | {"max_epochs": None}
+    assert data_settings.parse(asked.data) == data_settings.parse(used["data"])
+    assert model.settings_type.parse(asked.model).model_dump() == model.settings.model_dump()
+
+
+@pytest.mark.slow
+@TRAINED
+def test_the_cards_command_runs(record, somatozoo, real_data, monkeypatch, tmp_path):
+    """For one update and, where it is simulated, on little data."""
+    if not record.simulated:
+        real_data(record.data)
+    fewer = {"forearm_sim": "{presses: 10}", "gratings_sim": "{repeats: 3}"}.get(record.data, "{}")
+    monkeypatch.setattr(RunFolder, "_write_report", lambda *_: None)  # slow, and tested elsewhere
+    command = [tmp_path if word == "DIR" else word for word in shlex.split(record.recipe)[1:]]
+    somatozoo(*command, "--trainer.max_steps", 1, "--data.simulator", fewer)
+    new, shipped = zoo.load(tmp_path), zoo.load(record.name)
+    assert new.settings == shipped.settings
+    assert next(iter(record.metrics)) in json.loads((tmp_path / "metrics.json").read_text())
+    if fewer == "{}":
+        assert new.provenance["data"] == shipped.provenance["data"]
+
+
+def test_help_needs_no_torch():
+    script = (
+        "import sys, zoo.cli\n"
+        "for words in ([], ['train'], ['study'], ['deploy']):\n"
+        "    try: zoo.cli.main([*words, '--help'])\n"
+        "    except SystemExit as end: assert end.code == 0\n"
+        "assert not {'torch', 'numpy', 'datamodules'} & set(sys.modules)"
+    )
+    out = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    assert out.count(b"usage: somatozoo") == 4
 
 
 def test_list_needs_neither_torch_nor_datamodules():

@@ -2,9 +2,12 @@
 
 import json
 
+import h5py
+import numpy as np
 import torch
 
 import zoo
+from tests import skins
 
 _PRESSES = {"presses": 32, "duration_s": 0.8, "onset_s": [0.1, 0.2], "ramp_s": [0.02, 0.05]}
 _PRESSES |= {"hold_s": [0.3, 0.5]}
@@ -32,6 +35,30 @@ def train(config, epochs, **overrides):
     """The command, without its --out."""
     tiny = TINY[config.split("/")[0]] | {"trainer.max_epochs": epochs} | overrides
     return ["train", "--config", config, *options(tiny)]
+
+
+def uneven_files(folder):
+    """Each has 13 training trials: a batch of 6 leaves one for the last step, and so a process
+    without any. Five validation trials do not divide evenly either."""
+    split = np.repeat([0, 1, 2], [13, 5, 2])
+    presses = skins.recordings(20) | {"split": split}
+    for trial in range(20):  # presses of unequal lengths
+        presses["force_n"][trial, 40 - trial :] = presses["signals"][trial, 40 - trial :] = 0
+    with h5py.File(folder / "presses.h5", "w") as file:
+        file.update(presses)
+    np.savez(folder / "snapshots.npz", **skins.snapshots(20), split=split)
+    labels, time = np.arange(20) % 2, np.arange(160)[:, None]
+    tones = np.sin((0.3 + labels[:, None, None]) * time + np.arange(60).reshape(20, 1, 3))
+    lengths = 160 - 3 * np.arange(20)
+    np.savez(
+        folder / "tones.npz",
+        signals=tones,
+        rate_hz=100,
+        labels=labels,
+        lengths=lengths,
+        split=split,
+    )
+    return folder
 
 
 def assert_same_run(folder, expected):
