@@ -16,6 +16,8 @@ def format_of(path: Path) -> Format:
         return "folder"
     if not path.exists():
         raise InputError("no such file")
+    if not path.is_file():
+        raise InputError("this is a pipe or a device; save it to a file, or use `predict MODEL -`")
     with path.open("rb") as file:
         head = file.read(16)
     if not head:
@@ -28,6 +30,8 @@ def format_of(path: Path) -> Format:
         return "mat"
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
         return "hdf5"
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an old .xls workbook, or has a password; save it as .xlsx or CSV")
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         with parsing("archive"), zipfile.ZipFile(path) as archive:
             names = archive.namelist()

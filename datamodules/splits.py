@@ -1,5 +1,6 @@
 """Which trials train, validate and test."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,15 @@ def read_split(marks: Any, trials: int) -> np.ndarray:
                 f"'split' is {word} for trial {trial}; use 0 (train), 1 (validation) or 2 (test)"
             )
     return np.array([_SPELLINGS[word] for word in words])
+
+
+def joined_splits(marks: Sequence[np.ndarray | None], trials: Sequence[int]) -> np.ndarray | None:
+    """Of several files. Beside files with marks, one without is for training."""
+    if all(own is None for own in marks):
+        return None
+    return np.concatenate(
+        [np.full(n, TRAIN) if own is None else own for own, n in zip(marks, trials, strict=True)]
+    )
 
 
 def complete_split(

@@ -1,5 +1,6 @@
 """The HDF5 store: named arrays, of which the large ones are read a trial at a time."""
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,11 +10,15 @@ from typing import Any
 import h5py
 import numpy as np
 
+from _somatozoo import limits
 from _somatozoo.errors import concerning, parsing
 from _somatozoo.files import check_format_version, replacing
 from datamodules.tables import normalise_name
 
 FORMAT_VERSION = 1
+_BEST_PACKING = 1032  # of deflate
+_PACKED = {"compression": "gzip", "compression_opts": 4, "fletcher32": True}
+_CHUNK_BYTES = 1 << 20
 _LEFT_ON_DISK = {"signals": 3, "force_n": 2}  # if they have this many axes, of which trial is one
 
 
@@ -61,16 +66,28 @@ def read_store(path: Path) -> dict[str, Any]:
         if "somatozoo_format" in file.attrs:
             version = np.asarray(file.attrs["somatozoo_format"]).item()
             check_format_version(version, FORMAT_VERSION, "store")
+        limits.check_hdf5(file)
         arrays: dict[str, Any] = {}
+        in_memory = 0
         for name, item in file.items():
             if not isinstance(item, h5py.Dataset):
                 continue
             arrays |= dict(item.attrs)
             if _LEFT_ON_DISK.get(normalise_name(name)) == item.ndim:
+                _check_on_disk(name, item)
                 arrays[name] = LazyTrials(item.shape, _DatasetReader(path, name))
             else:
+                limits.check_size(in_memory := in_memory + limits.bytes_of(item), limits.ARRAYS)
                 arrays[name] = item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]
         return dict(file.attrs) | arrays
+
+
+def _check_on_disk(name: str, dataset: h5py.Dataset) -> None:
+    """It may be of any size that the file really holds. What was never written reads as zeros."""
+    size = limits.bytes_of(dataset)
+    limits.check_size(size / max(len(dataset), 1), limits.ARRAYS, f"one trial of '{name}' has")
+    if size > _BEST_PACKING * dataset.id.get_storage_size():
+        limits.check_size(size, limits.ARRAYS, f"'{name}' is hardly stored, and unpacks to")
 
 
 def write_store(path: Path, family: str, arrays: Mapping[str, Any]) -> None:
@@ -79,15 +96,18 @@ def write_store(path: Path, family: str, arrays: Mapping[str, Any]) -> None:
         file.attrs.update(somatozoo_format=FORMAT_VERSION, family=family)
         for name, values in arrays.items():
             if isinstance(values, LazyTrials):
-                dataset = file.create_dataset(
-                    name,
-                    values.shape,
-                    values[0].dtype,
-                    chunks=(1, *values.shape[1:]),
-                    fletcher32=True,
-                )
-                for trial in range(len(values)):
-                    dataset[trial] = values[trial]
+                _write_trials(file, name, values)
             elif values is not None:
                 values = np.asarray(values)
-                file[name] = values.astype(object) if values.dtype.kind == "U" else values
+                values = values.astype(object) if values.dtype.kind == "U" else values
+                large = values.dtype.kind in "fiub" and values.size > 1000
+                file.create_dataset(name, data=values, **(_PACKED if large else {}))
+
+
+def _write_trials(file: h5py.File, name: str, values: LazyTrials) -> None:
+    # A chunk lies within one trial, so that reading a trial unpacks no other.
+    _, samples, *rest = values.shape
+    chunk = (1, min(samples, max(_CHUNK_BYTES // (8 * math.prod(rest)), 1)), *rest)
+    dataset = file.create_dataset(name, values.shape, values[0].dtype, chunks=chunk, **_PACKED)
+    for trial in range(len(values)):
+        dataset[trial] = values[trial]

@@ -2,23 +2,33 @@
 
 import csv
 import itertools
+import logging
 import math
 import re
+import unicodedata
+import warnings
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from _somatozoo import limits
 from _somatozoo.errors import InputError, parsing
-from _somatozoo.files import decode_text
 from datamodules.formats import format_of
+
+log = logging.getLogger(__name__)
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 
 _ROWS_TO_INSPECT = 200
+_BYTES_PER_CELL = 8
+_NO_DELIMITER = "\x1f"  # for lines that are one cell each
+# What Cyrillic, Greek or East Asian text looks like in the Western code page.
+_GARBLED = re.compile(r"[\x80-\xffƒ‚„†‡•—–‘’“”™šžœŠŽŒ\ufffd]{3}")
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -58,37 +68,100 @@ class Table:
             if math.isnan(value) and (row, column) not in self.text:
                 raise InputError(f"line {self.lines[row]}, column {column + 1} is empty or NaN")
             labels.append(self.text.get((row, column), f"{value:.15g}"))
-        return labels
+        return _as_typed(labels)
+
+    def remarks(self) -> set[int]:
+        """The named columns of text with no number in them."""
+        numberless = np.isnan(self.values).all(0)
+        return {column for _, column in self.text if self.names and numberless[column]}
+
+
+def _as_typed(labels: list[str]) -> list[str]:
+    """An accent may be stored within its letter, or after it."""
+    composed = {label: unicodedata.normalize("NFC", label) for label in labels}
+    if garbled := next(filter(_GARBLED.search, composed), None):
+        log.warning("'%s' seems to be in another code page; save the file as UTF-8", garbled)
+    return [composed[label] for label in labels]
 
 
 def normalise_name(name: str) -> str:
     """' Time (s)' and 'time_s' are one name."""
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
 
 
 def read_table(path: Path) -> Table:
     """Read a table with or without a header, below any title rows."""
-    if format_of(path) == "xlsx":
-        rows, delimiter = _sheet_rows(path), ""
-    else:
-        rows, delimiter = _text_rows(decode_text(path.read_bytes()))
-    filled = (row for row in rows if any(cell.strip() for cell in row[1]))
     with parsing("table"):
+        filled, delimiter = _filled_rows(path)
         top = list(itertools.islice(filled, _ROWS_TO_INSPECT))
         header, first, width = _find_header(top)
         return _parse(itertools.chain(top[first:], filled), header, width, delimiter)
 
 
+def read_words(path: Path, headings: Collection[str]) -> list[str]:
+    """A list of names or numbers, in one column or one row, with or without one of `headings`."""
+    numbered = False
+    with parsing("list"):
+        if format_of(path) == "xlsx":
+            rows = [cells for _, cells in _filled_rows(path)[0]]
+        else:
+            lines = limits.read_text(path).rstrip("\x1a").splitlines()
+            lines = [line.strip(" ,;\t") for line in lines if line.strip(" ,;\t")]
+            # In a column, a comma is part of a name; unless the rows are numbered, as by pandas.
+            numbered = len(lines) > 1 and all(
+                re.match(rf"{k}[,;\t]", line) for k, line in enumerate(lines[1:])
+            )
+            lines = lines[1:] if numbered else lines
+            marks = ";\t," if len(lines) == 1 or numbered else ""
+            delimiter = next((mark for mark in marks if lines and mark in lines[-1]), _NO_DELIMITER)
+            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    rows = [[cell.strip() for cell in cells if cell.strip()] for cells in rows]
+    words = rows[0] if len(rows) == 1 and not numbered else [row[-1] for row in rows if row]
+    return _as_typed(words[1:] if words and normalise_name(words[0]) in headings else words)
+
+
+def _filled_rows(path: Path) -> tuple[Iterator[Row], str]:
+    """The rows that are not empty, and their delimiter."""
+    if format_of(path) == "xlsx":
+        rows, delimiter = _sheet_rows(path), ""
+    else:
+        rows, delimiter = _text_rows(limits.read_text(path))
+    return (row for row in rows if any(cell.strip() for cell in row[1])), delimiter
+
+
 def _sheet_rows(path: Path) -> Iterator[Row]:
     import openpyxl
 
-    with path.open("rb") as file, parsing("workbook"):
-        sheets = openpyxl.load_workbook(file, data_only=True).worksheets
-    sheets = [sheet for sheet in sheets if sheet.max_row > 1 or sheet["A1"].value is not None]
-    if len(sheets) != 1:
-        raise InputError(f"this workbook has {len(sheets)} filled sheets; one is needed")
-    for line, cells in enumerate(sheets[0].iter_rows(values_only=True), 1):
-        yield line, ["" if cell is None else str(cell) for cell in cells]
+    with path.open("rb") as file, parsing("workbook"), warnings.catch_warnings(action="ignore"):
+        limits.check_archive(path, limits.TEXT)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {sheet.title: rows for sheet in book.worksheets if (rows := _cells(sheet))}
+    if len(sheets) > 1:  # the others may be notes
+        sheets = {title: rows for title, rows in sheets.items() if _has_numbers(rows)} or sheets
+    if len(sheets) > 1:
+        raise InputError(f"the sheets {', '.join(sheets)} all hold a table; one is needed")
+    rows = next(iter(sheets.values()), [])
+    width = max((len(cells) for _, cells in rows), default=0)
+    limits.check_size(len(rows) * width * _BYTES_PER_CELL, limits.TEXT)
+    return ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
+
+
+def _cells(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # some writers state the wrong ones
+    rows, count = [], 0
+    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        count += max(len(cells), 100 * (not cells))  # a row number alone can ask for many
+        limits.check_size(count * _BYTES_PER_CELL, limits.TEXT)
+        if any(cell is not None for cell in cells):
+            rows.append((line, ["" if cell is None else str(cell) for cell in cells]))
+    return rows
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    """Whether a quarter of its cells are numbers, and more than a few."""
+    cells = [cell for _, row in rows[:_ROWS_TO_INSPECT] for cell in row if cell.strip()]
+    numbers = sum(cell_value(cell) is not None for cell in cells)
+    return numbers > 4 and 4 * numbers >= len(cells)
 
 
 def _text_rows(text: str) -> tuple[Iterator[Row], str]:
@@ -102,10 +175,24 @@ def _text_rows(text: str) -> tuple[Iterator[Row], str]:
         delimiter = " "
     if delimiter == "," and all(re.fullmatch(r"([-+.,\deE]*\d +)+[-+.,\deE]+", t) for t in tail):
         delimiter = " "  # spaces between numbers that have decimal commas
-    if delimiter == " ":
+    if _is_one_column(lines):
+        delimiter = _NO_DELIMITER
+    elif delimiter == " ":
         lines = [line.strip() for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     return ((reader.line_num, cells) for cells in reader), delimiter
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """'12,5' may be two columns. One name above it, a bare '13', or a '0,05' says otherwise."""
+    first, *others = [line.strip() for line in lines[:_ROWS_TO_INSPECT] if line.strip()] or [""]
+    has_name = cell_value(first) is None
+    cells = others if has_name else [first, *others]
+    if not cells or not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", c) for c in cells):
+        return False
+    if has_name:
+        return "," not in first
+    return sum("," not in cell for cell in cells) > 1 or any(re.search(r",0\d", c) for c in cells)
 
 
 def cell_value(cell: str) -> float | None:

@@ -182,7 +182,7 @@ def test_convert_joins_files_without_loss(somatozoo, refused, tmp_path):
     np.testing.assert_array_equal(both.force(6), long["force_n"][3])
 
     assert "--overwrite" in refused("convert", tmp_path / "a", "--out", out)
-    save_npz(tmp_path / "c", short | {"rate_hz": 10})
+    save_npz(tmp_path / "c", short | {"rate_hz": 0.05})
     assert "rate" in refused("convert", tmp_path / "a", tmp_path / "c", "--out", tmp_path / "no.h5")
     assert sorted(file.name for file in tmp_path.iterdir()) == ["a", "b", "both.h5", "c"]
 

@@ -191,7 +191,7 @@ def test_a_sample_logged_twice_is_dropped_but_a_coarse_clock_loses_none(tmp_path
     [
         (lambda f: write_slide(f, TRIALS[1][:, :2], header="time_ms,a,b"), "has 2 channels"),
         (lambda f: write_slide(f, TRIALS[1], header="time_ms,a,b,z"), "other names"),
-        (lambda f: write_slide(f, TRIALS[1], step_ms=10), "100 Hz, where 50 Hz is usual"),
+        (lambda f: write_slide(f, TRIALS[1], step_ms=0.02), "50000 Hz, where 50 Hz is usual"),
         (lambda f: write_slide(f, TRIALS[1], step_ms=-20), "line 3: the time moves"),
         (lambda f: write_slide(f, TRIALS[1] * [1, np.nan, 1]), "line 2, column 3"),
         (lambda f: write_slide(f, TRIALS[1], step_ms=0), "the time never advances"),

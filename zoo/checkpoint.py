@@ -10,6 +10,7 @@ from typing import Any
 import lightning
 import torch
 
+from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing, suggestion
 from _somatozoo.files import check_format_version, replacing
 from zoo.models import FAMILIES, ZooModel
@@ -40,6 +41,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             raise InputError("the file is empty")
         if not zipfile.is_zipfile(path):
             raise InputError("this is not a checkpoint, or it is cut off")
+        limits.check_archive(path, limits.ARRAYS)
         with zipfile.ZipFile(path) as archive:  # torch.load does not look at the checksums
             if archive.testzip():
                 raise InputError("this checkpoint is damaged: a checksum is wrong")
@@ -49,6 +51,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             raise InputError(
                 "this checkpoint holds Python objects, which are never loaded"
             ) from None
+        limits.check_nesting(checkpoint, limits.ARRAYS)
         if not isinstance(checkpoint, dict) or "somatozoo" not in checkpoint:
             raise InputError("this checkpoint was not written by somatozoo")
         version = checkpoint["somatozoo"]["format_version"]

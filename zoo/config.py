@@ -1,6 +1,7 @@
 """A run's YAML config, and the dotted overrides of the command line."""
 
 import copy
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,8 +9,8 @@ from typing import Annotated, Any
 import yaml
 from pydantic import Field, PositiveInt
 
-from _somatozoo.errors import InputError, concerning, suggestion
-from _somatozoo.files import decode_text
+from _somatozoo import limits
+from _somatozoo.errors import InputError, concerning, parsing, suggestion
 from _somatozoo.settings import Settings
 from zoo.registry import bundled_configs
 
@@ -47,15 +48,36 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
+    def flatten_mapping(self, node: Any) -> None:
+        """`<<` copies keys, so a few lines of it can ask for millions."""
+        super().flatten_mapping(node)
+        limits.check_size(16 * len(node.value), limits.CONFIG, "it unpacks to at least")
+
+
+# YAML 1.1 wants a point and a signed exponent, and would take 1e-3 for text.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+.0123456789"),
+)
+
 
 def parse_yaml(text: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        values = yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _Loader)
+    except RecursionError:
+        raise InputError(limits.TOO_DEEP) from None
+    except InputError:
+        raise
+    except ValueError as error:  # such as a date that does not exist
+        raise InputError(f"not valid YAML: {error}") from None
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         raise InputError(
             f"not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}"
         ) from None
+    limits.check_nesting(values, limits.CONFIG)
+    return values
 
 
 def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> RunConfig:
@@ -68,7 +90,8 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
             )
         path = bundled[str(name).removesuffix(".yaml")]
     with concerning(name):
-        values = parse_yaml(decode_text(path.read_bytes()))
+        with parsing("config"):
+            values = parse_yaml(limits.read_text(path, limits.CONFIG))
         if not isinstance(values, dict):
             raise InputError("a config holds the keys family, model, data and trainer")
         values = {key: value for key, value in values.items() if value is not None}

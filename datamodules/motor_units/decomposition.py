@@ -4,12 +4,14 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from scipy.signal import resample_poly
 
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import check_format_version, replacing
@@ -72,17 +74,25 @@ class Filters:
     notches_hz: list[float]
     least_gap: int  # samples between two spikes of a unit
     name: str = ""  # a digest of the spikes that they were fitted to
+    channel_names: tuple[str, ...] = ()  # where the EMG was a table that gave them
 
     def apply(self, emg: ArrayLike, rate_hz: float) -> "Decomposition":
         """These units' spikes in EMG [time, channel] from the same electrodes, in the same unit."""
         samples = _checked(emg, rate_hz)
-        if samples.shape[1] != self.channels or not math.isclose(
-            rate_hz, self.rate_hz, rel_tol=1e-3
-        ):
+        if samples.shape[1] != self.channels or not 0.1 < rate_hz / self.rate_hz < 10:
             raise InputError(
                 f"the filters are for {self.channels} channels at {self.rate_hz:g} Hz, "
                 f"and this EMG has {samples.shape[1]} at {rate_hz:g} Hz"
             )
+        if not math.isclose(rate_hz, self.rate_hz, rel_tol=1e-3):
+            log.warning(
+                "the filters are for %g Hz, so this %g Hz EMG is resampled", self.rate_hz, rate_hz
+            )
+            ratio = Fraction(self.rate_hz / rate_hz).limit_denominator(1000)
+            samples = resample_poly(
+                samples.astype(float), *ratio.as_integer_ratio(), padtype="line"
+            )
+            rate_hz *= float(ratio)
         trains_s = [np.zeros(0)] * len(self.units)
         for grid in dict.fromkeys(unit.grid for unit in self.units):
             own = {number: unit for number, unit in enumerate(self.units) if unit.grid == grid}
@@ -128,6 +138,7 @@ class Filters:
                 for number in range(values["units"])
             ]
             values["units"] = units
+            values["channel_names"] = tuple(map(str, values.get("channel_names", ())))
             return cls(**{key: values[key] for key in cls.__dataclass_fields__})
 
 

@@ -4,6 +4,7 @@ Hyser stores flexion as negative. Here flexion is positive, as in the paper's fi
 """
 
 import logging
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal
 
+from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing
 from datamodules.motor_units import own
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
@@ -36,6 +38,7 @@ GRID_GROUPS = {"ED": EXTENSOR, "EP": EXTENSOR, "FD": FLEXOR, "FP": FLEXOR}
 SIMULATED = "simulated by somatozoo"  # a comment in the header
 _FORCE_RECORD = re.compile(r"1dof_force_finger([1-5])_sample(\d+)")
 _DECOMPOSING_MODULES = ("conditioning", "separation", "decomposition", "hyser")
+_BYTES_PER_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "16": 2, "61": 2, "160": 2, "24": 3, "32": 4}
 _MVC_SAMPLES = 200
 _FORCE_CUTOFF_HZ = 10.0
 _HEADER_LINE = re.compile(rb"\s*(#.*\n\s*)*[-\w]+ \d+ [\d.]+\S* \d+.*\n\s*(#.*\n\s*)*\S+\.dat \d")
@@ -73,8 +76,16 @@ def _samples_file(header: Path) -> Path:
     with concerning(header.name), parsing("WFDB header"):
         stated = wfdb.rdheader(str(header.resolve().with_suffix("")))
         file = header.with_name(stated.file_name[0])
-        is_plain = set(stated.fmt) == {"16"} and len(set(stated.file_name)) == 1
-        needed = 2 * stated.n_sig * (stated.sig_len or 0) if is_plain else 0
+        kind, offset = stated.fmt[0], stated.byte_offset[0] or 0
+        own = [
+            n
+            for n, name in zip(stated.samps_per_frame, stated.file_name, strict=True)
+            if name == file.name
+        ]
+        needed = offset + math.ceil(
+            _BYTES_PER_SAMPLE.get(kind, 0) * sum(own) * (stated.sig_len or 0)
+        )
+        limits.check_size(4 * sum(stated.samps_per_frame) * (stated.sig_len or 0), limits.ARRAYS)
     if not file.is_file():
         raise InputError(f"{file.name} is missing")
     if file.stat().st_size < needed:

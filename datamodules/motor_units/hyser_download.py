@@ -31,7 +31,7 @@ def download_hyser(subject: int = 1, day: int = 1) -> Path:
         rf"(1dof_dataset/{session}/1dof_(raw|force)|mvc_dataset/{session}/mvc_force)_\w+\.(hea|dat)"
     )
     files = {file: sha256 for sha256, file in listed if wanted.fullmatch(file)}
-    if not files:
+    if not files or not text.endswith(b"\n"):
         (folder / _CHECKSUMS).unlink()  # it may be an error page; the next try fetches it anew
-        raise InputError(f"Hyser's {_CHECKSUMS} lists no files of {session}")
+        raise InputError(f"Hyser's {_CHECKSUMS} is cut off, or lists no files of {session}")
     return fetch(HYSER, _URL, files) / "1dof_dataset" / session

@@ -1,7 +1,5 @@
 """The files of decomposition programs: OTBioLab+, DEMUSE, MUedit and openhdemg."""
 
-import gzip
-import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError, parsing
-from _somatozoo.files import decode_text
+from _somatozoo.limits import parse_json, read_text
 from datamodules.arrays import numeric, scalar
 from datamodules.clock import agreed_rate
 from datamodules.motor_units.recording import EMG, Contraction, Recording, flatten, numbered
 
-GZIP_MARK = b"\x1f\x8b"
 _LONGEST_OTB_DELAY = 32  # samples; the extension factor is 8 unless the user changed it
 
 
@@ -133,15 +130,13 @@ def from_muedit(arrays: Mapping[str, Any], is_hdf5: bool) -> Recording:
 
 def read_openhdemg(path: Path) -> Recording:
     with parsing("openhdemg file"):
-        content = path.read_bytes()
-        content = gzip.decompress(content) if content.startswith(GZIP_MARK) else content
-        fields = json.loads(decode_text(content))
+        fields = parse_json(read_text(path))
         if not isinstance(fields, dict) or "FSAMP" not in fields:
             raise InputError("this JSON was not written by openhdemg: it has no FSAMP")
 
         def value(key: str, default: Any = None) -> Any:
             found = fields.get(key, default)  # each is a string of JSON in its turn
-            return json.loads(found) if isinstance(found, str) else found
+            return parse_json(found) if isinstance(found, str) else found
 
         def table(key: str) -> np.ndarray:
             return np.array(value(key, {"data": []})["data"], float)

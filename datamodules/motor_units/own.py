@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import numeric, scalar
+from datamodules.arrays import numeric, scalar, texts
+from datamodules.channels import channel_names
 from datamodules.clock import agreed_rate
 from datamodules.motor_units.recording import EMG, EXTENSOR, FLEXOR, Contraction, Recording
 from datamodules.splits import read_split
@@ -19,19 +20,11 @@ NAMES = (
     *FORCE_NAMES,
     *("spike_times_s", "spike_units", "spike_trials", "force_rate_hz", "lengths", "split"),
     *("unit_ids", "unit_groups", "unit_fingers", "fingers", "emg", "emg_rate_hz", "rate_hz"),
+    "channel_names",
 )
 _LONGEST_USUAL_INTERVAL_S = 5.0
-_LATEST_FIRST_SPIKE_S = 3600.0
-
-
-def texts(values: Any) -> list[str]:
-    """Names or numbers as text, with 3.0 as '3'."""
-    return [
-        f"{each:.15g}"
-        if isinstance(each, float | int)
-        else (each.decode() if isinstance(each, bytes) else str(each)).strip()
-        for each in np.ravel(values).tolist()
-    ]
+_LATEST_FIRST_SPIKE_S, _LATEST_SPIKE_S = 3600.0, 7 * 24 * 3600.0
+_MOST_TRIALS = 100_000
 
 
 def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None) -> Recording:
@@ -64,7 +57,10 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None) -> Recording:
         emg = as_emg(arrays["emg"], agreed_rate(number_in("emg_rate_hz", "rate_hz"), rate_hz))
     force_rate_hz = agreed_rate(number_in("force_rate_hz", "rate_hz"), None if emg else rate_hz)
     # A last trial without spikes shows only in the count that a store keeps.
-    forces = _forces(arrays, int(max(numbers.max(initial=0) + 1, number_in("trial_count") or 0)))
+    count = max(numbers.max(initial=0) + 1, number_in("trial_count") or 0)
+    if count > _MOST_TRIALS:
+        raise InputError(f"there is a trial {count - 1:.0f}; number the trials 0, 1, 2, ...")
+    forces = _forces(arrays, int(count))
     if emg and not force_rate_hz and forces[0] is not None and len(forces[0]) == len(emg.samples):
         force_rate_hz = emg.rate_hz
     trials = []
@@ -84,6 +80,7 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None) -> Recording:
         split=read_split(arrays["split"], len(trials)) if "split" in arrays else None,
         simulated=bool(arrays.get("simulated", False)),
         emg=emg,
+        emg_names=channel_names(arrays.get("channel_names"), emg.samples.shape[1]) if emg else None,
     )
 
 
@@ -110,6 +107,8 @@ def _check_seconds(times_s: np.ndarray, units: np.ndarray) -> None:
         raise InputError(
             f"the first spike is at {times_s.min():g} s; times count from the first sample"
         )
+    if len(times_s) and _LATEST_SPIKE_S < times_s.max() < np.inf:
+        raise InputError(f"the last spike is at {times_s.max():g} s, and the limit is a week")
 
 
 def _units(labels: list[str], arrays: Mapping[str, Any]) -> tuple[list[str], list[str]]:

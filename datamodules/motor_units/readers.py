@@ -1,6 +1,7 @@
 """Recognise a file or folder of motor units, force or EMG from its content, and read it."""
 
 import dataclasses
+import gzip
 import logging
 import re
 from collections.abc import Mapping, Sequence
@@ -10,20 +11,21 @@ from typing import Any
 import h5py
 import numpy as np
 
-from _somatozoo.errors import InputError, concerning
+from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import decode_text
 from datamodules.arrays import read_arrays, read_npy
-from datamodules.clock import agreed_rate
+from datamodules.clock import agreed_rate, common_rate, resampled
+from datamodules.folders import entries
 from datamodules.formats import format_of
 from datamodules.motor_units import hyser, labs, own, table_form
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
 from datamodules.motor_units.recording import EMG, Contraction, Recording, numbered
+from datamodules.splits import joined_splits
 from datamodules.tables import normalise_name, read_table
 
 log = logging.getLogger(__name__)
 
 _OTB_NAMES = {"data", "description", "samplingfrequency"}
-_NOT_DATA = ("license", "licence", "readme")
 
 
 def read_units(
@@ -51,18 +53,22 @@ def read_units(
 
 def read_emg(path: str | Path, rate_hz: float | None = None) -> EMG:
     """A file's EMG, as (samples, rate_hz, grids, rejected): the arguments of `decompose`."""
-    path = Path(path)
+    return read_named_emg(Path(path), rate_hz)[0]
+
+
+def read_named_emg(path: Path, rate_hz: float | None) -> tuple[EMG, list[str] | None]:
+    """With the names of its channels, if the file is a table that gives them."""
     with concerning(path):
         if hyser.is_session(path):
             raise InputError(
                 "this is a whole Hyser session. Name one of its records, or let `somatozoo train` "
                 "or `somatozoo convert` decompose them all"
             )
-        emg = read_file(path, rate_hz).emg
-        if emg is None:
+        recording = read_file(path, rate_hz)
+        if (emg := recording.emg) is None:
             raise InputError("this file holds no EMG")
         agreed_rate(emg.rate_hz, rate_hz)
-    return emg
+    return emg, recording.emg_names
 
 
 def _decomposed(recording: Recording, emg: EMG, settings: DecompositionSettings) -> Recording:
@@ -130,7 +136,10 @@ def _at_rate(recording: Recording, rate_hz: float | None) -> Recording:
 def _is_json(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(64)
-    return start.startswith(labs.GZIP_MARK) or bool(re.match(r'\s*{\s*"', decode_text(start)))
+    if start.startswith(b"\x1f\x8b"):
+        with parsing("gzip file"), gzip.open(path) as packed:
+            start = packed.read(64)
+    return bool(re.match(r'\s*{\s*"', decode_text(start)))
 
 
 def _is_demuse(arrays: Mapping[str, Any]) -> bool:
@@ -142,18 +151,14 @@ def _is_muedit(arrays: Mapping[str, Any]) -> bool:
 
 
 def _data_files(folder: Path) -> list[Path]:
-    return [
-        file
-        for file in sorted(folder.iterdir())
-        if file.is_file() and not file.name.lower().startswith((".", *_NOT_DATA))
-    ]
+    return [file for file in entries(folder) if file.is_file()]
 
 
 def _folder(folder: Path, rate_hz: float | None) -> Recording | dict[str, Any]:
     """One recording, a file for each array, or a list of spikes beside a table of force."""
     files = _data_files(folder)
     if "spike_units" in (normalise_name(file.stem) for file in files):
-        return _named_files(folder, files)
+        return read_arrays(folder, own.NAMES)
     if len(files) == 1:
         with concerning(files[0]):
             return _content(files[0], rate_hz)
@@ -167,16 +172,6 @@ def _folder(folder: Path, rate_hz: float | None) -> Recording | dict[str, Any]:
         f"this folder holds {len(files)} files, and is neither one recording nor a Hyser session. "
         "Name one file, or join trials of the same units with `somatozoo convert`"
     )
-
-
-def _named_files(folder: Path, files: Sequence[Path]) -> dict[str, Any]:
-    words = ("unit_groups", "unit_fingers", "fingers")  # the table reader wants numbers
-    arrays = read_arrays(folder, set(own.NAMES) - set(words))
-    for file in files:
-        if (name := normalise_name(file.stem)) in words:
-            with concerning(file):
-                arrays[name] = table_form.read_words(file, name)
-    return arrays
 
 
 def _with_force(
@@ -247,22 +242,30 @@ def join(parts: Sequence[Recording], names: Sequence[str]) -> Recording:
     first = parts[0]
     # A list of spikes leaves out the units that are silent in it.
     widest = max(parts, key=lambda part: len(part.unit_ids))
+    # Force has to stay in step with the spikes, so even a clock that is slightly off counts.
+    samples = [max(len(t.force) if t.force is not None else 1 for t in p.trials) for p in parts]
+    rate_hz, factors = common_rate([p.force_rate_hz for p in parts], samples, names, tolerance=0)
     trials = []
-    for name, part in zip(names, parts, strict=True):
+    for name, part, factor in zip(names, parts, factors, strict=True):
         with concerning(name):
             same = part.unit_ids == widest.unit_ids or (
                 not part.lists_all_units and set(part.unit_ids) <= set(widest.unit_ids)
             )
             if not same or part.unit_set != first.unit_set:
                 raise InputError("the files hold different motor units; a store holds one set")
-            if (part.fingers, part.force_rate_hz) != (first.fingers, first.force_rate_hz):
-                raise InputError(f"its force has other fingers or another rate than {names[0]}")
+            if sorted(part.fingers) != sorted(widest.fingers):
+                raise InputError("its force is of other fingers than in the other files")
+            if part.has_force and rate_hz and not part.force_rate_hz:
+                raise InputError("the force's rate is missing; give it with --rate-hz")
         columns = np.array([widest.unit_ids.index(unit) for unit in part.unit_ids], int)
-        trials += [trial._replace(spike_units=columns[trial.spike_units]) for trial in part.trials]
-    marks = [np.zeros(len(p.trials), int) if p.split is None else p.split for p in parts]
+        fingers = [part.fingers.index(finger) for finger in widest.fingers]
+        for trial in part.trials:
+            force = None if trial.force is None else resampled(trial.force[:, fingers], factor)
+            trials.append(trial._replace(spike_units=columns[trial.spike_units], force=force))
     return dataclasses.replace(
         widest,
         trials=trials,
-        split=np.concatenate(marks) if any(part.split is not None for part in parts) else None,
+        force_rate_hz=rate_hz,
+        split=joined_splits([part.split for part in parts], [len(part.trials) for part in parts]),
         simulated=any(part.simulated for part in parts),
     )

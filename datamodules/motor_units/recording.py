@@ -43,6 +43,7 @@ class Recording:
     split: np.ndarray | None = None
     simulated: bool = False
     emg: EMG | None = None  # of a recording with one trial
+    emg_names: list[str] | None = None  # its channels', where a table names them
 
     def __post_init__(self) -> None:
         force = self.trials[0].force

@@ -10,10 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from _somatozoo.errors import InputError
-from _somatozoo.files import decode_text
-from datamodules.arrays import read_npy
-from datamodules.clock import bookkeeping_columns, rate_from_times
+from _somatozoo.errors import InputError, parsing
+from _somatozoo.limits import ARRAYS, check_size, read_text
+from datamodules.clock import (
+    SECONDS_PER_UNIT,
+    TIMES_WITH_UNIT,
+    bookkeeping_columns,
+    rate_from_times,
+    warn_of_gaps,
+)
 from datamodules.formats import format_of
 from datamodules.motor_units.recording import FINGERS
 from datamodules.tables import Table, normalise_name, read_table
@@ -21,16 +26,10 @@ from datamodules.tables import Table, normalise_name, read_table
 START_S = "force_start_s"  # the time in a sampled table's first row
 
 _UNIT_NAMES = ("unit", "units", "spike_unit", "spike_units", "unit_id", "mu", "motor_unit")
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
-_TIMES = {
-    f"{name}_{unit}": seconds
-    for name in ("time", "t", "timestamp")
-    for unit, seconds in _SECONDS.items()
-} | {"seconds": 1.0}
 _SPIKE_TIMES = {
     f"spike_{name}_{unit}": seconds
     for name in ("time", "times")
-    for unit, seconds in _SECONDS.items()
+    for unit, seconds in SECONDS_PER_UNIT.items()
 }
 _PER_SPIKE = {
     "spike_trials": ("trial", "spike_trial", "spike_trials"),
@@ -39,6 +38,7 @@ _PER_SPIKE = {
 }
 _RATE_NAMES = ("force_rate_hz", "rate_hz")
 _FORCE = re.compile(r"(^|_)(force|ref_signal|pct_mvc|mvc)(?=_|$)")
+_BYTES_PER_SPIKE = 100
 _LEAST_EMG_CHANNELS = 6  # more than a hand has fingers
 
 
@@ -49,7 +49,8 @@ def lists_spikes(table: Table) -> bool:
 def read_as_arrays(path: Path, only_force: bool = False) -> dict[str, Any]:
     """`only_force` says that any column which keeps no time is force, whatever its name."""
     if format_of(path) == "text" and path.stat().st_size < 200:
-        words = re.split(r"[,;\t|]", decode_text(path.read_bytes()).strip())
+        with parsing("table"):
+            words = re.split(r"[,;\t|]", read_text(path).strip())
         if normalise_name(words[0]) in _UNIT_NAMES and not re.search(r"\d", "".join(words)):
             raise InputError("there are no motor units: the file has a header and no spikes")
     table = read_table(path)
@@ -88,12 +89,13 @@ def _spike_list(table: Table) -> dict[str, Any]:
     unit, names = table.find(*_UNIT_NAMES), table.names or []
     time = table.find(*_SPIKE_TIMES)
     side_by_side = time is not None  # the arrays as columns, each as long as it needs
-    time = time if side_by_side else table.find(*_TIMES, "time", "t")
+    time = time if side_by_side else table.find(*TIMES_WITH_UNIT, "time", "t")
     if time is None or unit is None:
         raise InputError("a list of spikes needs the columns unit and time_s")
     spikes = _top(table, [unit, time])
     arrays = {
-        "spike_times_s": spikes.numbers([time]) * (_TIMES | _SPIKE_TIMES).get(names[time], 1.0),
+        "spike_times_s": spikes.numbers([time])
+        * (TIMES_WITH_UNIT | _SPIKE_TIMES).get(names[time], 1.0),
         "spike_units": spikes.labels(unit),
     }
     for name, spellings in _PER_SPIKE.items():
@@ -111,11 +113,11 @@ def _spike_list(table: Table) -> dict[str, Any]:
 
 
 def _clock(table: Table) -> dict[str, Any]:
-    column = table.find(*_TIMES)
+    column = table.find(*TIMES_WITH_UNIT)
     if column is None or table.names is None or len(table.values) < 2:
         return {}
     rate_from_times(table, [np.arange(len(table.values))])  # refuses gaps
-    times_s = table.numbers([column])[:, 0] * _TIMES[table.names[column]]
+    times_s = table.numbers([column])[:, 0] * TIMES_WITH_UNIT[table.names[column]]
     # Times are rounded when written, and over a long trace a rounded rate would drift.
     rate_hz = 1 / np.polyfit(np.arange(len(times_s)), times_s - times_s[0], 1)[0]
     return {"rate_hz": float(f"{rate_hz:.7g}"), START_S: float(times_s[0])}
@@ -125,9 +127,10 @@ def _sampled(table: Table, only_force: bool) -> dict[str, Any]:
     if table.find("trial") is not None:
         raise InputError("a sampled table holds one trial; join several with `somatozoo convert`")
     arrays, forces = _clock(table) | _rate_column(table), _force_columns(table)
-    skipped = {*bookkeeping_columns(table), *forces, table.find(*_RATE_NAMES)}
-    remarks = {column for _, column in table.text}
-    skipped |= {column for column in remarks if np.isnan(table.values[:, column]).all()}
+    clocks = bookkeeping_columns(table)
+    if START_S not in arrays:
+        warn_of_gaps(table, clocks, [np.arange(len(table.values))])
+    skipped = {*clocks, *forces, table.find(*_RATE_NAMES), *table.remarks()}
     others = [column for column in range(table.values.shape[1]) if column not in skipped]
     if only_force and not forces:
         forces, others = others, []
@@ -139,9 +142,11 @@ def _sampled(table: Table, only_force: bool) -> dict[str, Any]:
         return arrays
     values = table.numbers(others)
     if ((values >= 0) & (values == values.round())).all() and np.median(values) <= 1:
+        check_size(_BYTES_PER_SPIKE * values.sum(), ARRAYS, "its spike counts unpack to")
         return arrays | _from_counts(table, others, values.astype(int))
     if len(others) >= _LEAST_EMG_CHANNELS:
-        return arrays | {"emg": values}
+        names = table.names and [table.names[column] for column in others]
+        return arrays | {"emg": values, "channel_names": names}
     if not forces:
         raise InputError(
             "this table is not a list of spikes (headed unit,time_s), nor spike counts, nor "
@@ -159,11 +164,3 @@ def _from_counts(table: Table, columns: list[int], counts: np.ndarray) -> dict[s
 
 def has_counts_and_force(path: Path) -> bool:
     return {"spike_samples", "force"} <= read_as_arrays(path).keys()
-
-
-def read_words(path: Path, name: str) -> list[str]:
-    """A file that lists names, with or without its own name above them."""
-    if format_of(path) == "npy":
-        return read_npy(path).tolist()
-    words = re.findall(r"[^\s,;\"]+", decode_text(path.read_bytes()))
-    return words[1:] if words and name.startswith(normalise_name(words[0])) else words

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.base import DataSettings, TrialDataModule
+from datamodules.base import DataSettings
+from datamodules.signals import SignalDataModule, warn_if_transposed
 from datamodules.skin import forearm
 from datamodules.skin.contact import find_onset, load_from_force, load_from_signals, rest_level
 from datamodules.skin.presses import Presses, join, pad
@@ -18,7 +19,7 @@ from datamodules.skin.simulator import ForearmSimulator
 from datamodules.splits import TEST
 from datamodules.store import LazyTrials, write_store
 
-_SMALLEST_SKIN_MM = 1.5
+_SMALLEST_SKIN_MM, _LARGEST_SKIN_MM = 1.5, 10_000
 _TRIALS_FOR_REST_LEVEL = 200
 
 
@@ -32,7 +33,7 @@ class SkinDataSettings(DataSettings):
     simulator: ForearmSimulator = ForearmSimulator()
 
 
-class SkinDataModule(TrialDataModule):
+class SkinDataModule(SignalDataModule):
     """Labelled presses. A trial holds:
 
     signals         [time, channel], in the sensor's own unit
@@ -59,7 +60,11 @@ class SkinDataModule(TrialDataModule):
             self.presses.require_rate("--data.rate_hz")
             if self.settings.remove_offset and self.presses.are_snapshots:
                 raise InputError("--data.remove_offset needs trials over time, not snapshots")
-            self._fingerprint = self.presses.digest()
+            self._fingerprint = self.presses.survey()
+            if self.presses.sensor_positions_mm is not None:
+                _check_millimetres("the sensors' positions", self.presses.sensor_positions_mm)
+        self.channel_names = self.presses.channel_names
+        warn_if_transposed(self.source, self.presses.signals.shape[1], self.presses.channels)
         is_forearm = np.array_equal(self.presses.sensor_positions_mm, forearm.SENSORS_MM)  # type: ignore[arg-type]
         self._onset_threshold = self.settings.onset_threshold or (
             forearm.ONSET_NM if is_forearm else None
@@ -69,6 +74,10 @@ class SkinDataModule(TrialDataModule):
         if self.source is None:
             return self.settings.simulator.simulate()
         return read_presses(self.source, self.settings.rate_hz)
+
+    def _take_channels(self, order: list[int]) -> None:
+        self.presses = self.presses.with_channels(order)
+        self._fingerprint = self.presses.survey()
 
     def _labels(self) -> np.ndarray:
         return _checked_positions(self.presses)
@@ -125,7 +134,7 @@ class SkinDataModule(TrialDataModule):
             read_presses(source, rate_hz, channels) if source else ForearmSimulator().simulate()
         )
         with concerning(name):
-            presses.digest()
+            presses.survey()
         return presses
 
     @classmethod
@@ -134,6 +143,7 @@ class SkinDataModule(TrialDataModule):
         return {
             "trials": LazyTrials(presses.signals.shape, presses.trial),
             "rate_hz": presses.rate_hz,
+            "channel_names": presses.channel_names,
             "snapshots": presses.are_snapshots and presses.positions_mm is not None,
         }
 
@@ -155,7 +165,13 @@ def _checked_positions(presses: Presses) -> np.ndarray:
             "training and evaluating need contact positions: an array 'positions_mm', or "
             "columns x_mm and y_mm. `somatozoo predict` needs none"
         )
-    span_mm = np.ptp(presses.positions_mm[:, 0], axis=0).max()
-    if 0 < span_mm < _SMALLEST_SKIN_MM:
-        raise InputError(f"the positions span only {span_mm:.3g} mm: are they in metres?")
+    _check_millimetres("the positions", presses.positions_mm[:, 0])
     return presses.positions_mm
+
+
+def _check_millimetres(what: str, points_mm: np.ndarray) -> None:
+    span_mm = np.ptp(points_mm, axis=0).max()
+    if 0 < span_mm < _SMALLEST_SKIN_MM:
+        raise InputError(f"{what} span only {span_mm:.3g} mm: are they in metres?")
+    if span_mm > _LARGEST_SKIN_MM:
+        raise InputError(f"{what} span {span_mm:.0f} mm: are they in micrometres?")

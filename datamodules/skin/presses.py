@@ -1,6 +1,8 @@
 """Skin data in memory, whatever file it came from."""
 
+import dataclasses
 import hashlib
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,9 +12,15 @@ import numpy as np
 
 from _somatozoo.errors import InputError
 from datamodules.arrays import check_finite, numeric, scalar
-from datamodules.clock import agreed_rate
-from datamodules.splits import TRAIN, read_split
+from datamodules.channels import Order, channel_names
+from datamodules.clock import agreed_rate, common_rate, resampled, resampled_length
+from datamodules.signals import common_channels, with_channels
+from datamodules.splits import joined_splits, read_split
 from datamodules.store import LazyTrials, Trials
+
+log = logging.getLogger(__name__)
+
+_CHANGES_OF_A_LIVE_CHANNEL = 20
 
 ARRAY_NAMES = (
     "signals",
@@ -22,6 +30,7 @@ ARRAY_NAMES = (
     "sensor_positions_mm",
     "split",
     "lengths",
+    "channel_names",
 )
 
 
@@ -34,6 +43,7 @@ class Presses:
     force_n: Trials | None = None  # [trial, time]
     sensor_positions_mm: np.ndarray | None = None  # [channel, 2]
     split: np.ndarray | None = None
+    channel_names: list[str] | None = None
 
     def __len__(self) -> int:
         return len(self.signals)
@@ -59,12 +69,33 @@ class Presses:
         check_finite(f"trial {index} of 'force_n'", force_n, ("sample",))
         return force_n
 
-    def digest(self) -> str:
-        """Of the signals. It reads, and so checks, every trial."""
-        digest = hashlib.sha256()
+    def with_channels(self, order: Order) -> "Presses":
+        if order is None:
+            return self
+        sensors_mm, names = self.sensor_positions_mm, self.channel_names
+        return dataclasses.replace(
+            self,
+            signals=with_channels(self.signals, order),
+            sensor_positions_mm=None if sensors_mm is None else sensors_mm[order],
+            channel_names=names and [names[column] for column in order],
+        )
+
+    def survey(self) -> str:
+        """Read and check every trial, warn of dead channels, and return the signals' digest."""
+        digest, changes, last = hashlib.sha256(), np.zeros(self.channels), self.trial(0)[0]
         for index in range(len(self)):
-            digest.update(self.trial(index).astype("<f4").tobytes())
+            signals = self.trial(index)
+            digest.update(signals.astype("<f4").tobytes())
+            changes += (signals[0] != last) + (signals[1:] != signals[:-1]).sum(0)
+            last = signals[-1]
             self.force(index)
+        # A coarse sensor at rest may stand still too, but then most of its channels do.
+        if np.quantile(changes, 0.3) >= _CHANGES_OF_A_LIVE_CHANNEL and not changes.all():
+            dead, names = np.flatnonzero(changes == 0).tolist(), self.channel_names
+            log.warning(
+                "channels %s never change, while the others do: is a sensor dead?",
+                ", ".join(names[channel] for channel in dead) if names else f"{dead} (from 0)",
+            )
         return digest.hexdigest()[:16]
 
     def require_rate(self, option: str) -> None:
@@ -112,7 +143,10 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None = None) -> Pres
         raise InputError(f"'lengths' must be whole numbers from 1 to {samples}")
     split = read_split(given["split"], trials) if "split" in given else None
     rate_hz = rate_hz if samples > 1 else None
-    return Presses(signals, lengths.astype(int), rate_hz, positions_mm, force_n, sensors_mm, split)
+    names = channel_names(given.get("channel_names"), channels)
+    return Presses(
+        signals, lengths.astype(int), rate_hz, positions_mm, force_n, sensors_mm, split, names
+    )
 
 
 def _require_shape(name: str, values: Trials, shape: tuple[int, ...], axes: str) -> None:
@@ -157,15 +191,21 @@ def join(parts: Sequence[Presses], names: Sequence[str]) -> Presses:
     first = parts[0]
     for part, name in zip(parts, names, strict=True):
         for what, own, expected in (
-            ("number of channels", part.channels, first.channels),
-            ("rate in Hz", part.rate_hz, first.rate_hz),
+            ("answer to 'snapshots?'", part.are_snapshots, first.are_snapshots),
             ("answer to 'has positions?'", *(p.positions_mm is not None for p in (part, first))),
             ("answer to 'has force?'", *(p.force_n is not None for p in (part, first))),
         ):
             if own != expected:
                 raise InputError(f"{name}: its {what} is {own}, but {expected} in {names[0]}")
-    origins = [(part, index) for part in parts for index in range(len(part))]
-    lengths = np.concatenate([part.lengths for part in parts])
+    channels, orders = common_channels(parts, names)
+    parts = [part.with_channels(order) for part, order in zip(parts, orders, strict=True)]
+    rate_hz, factors = common_rate(
+        [part.rate_hz for part in parts], [part.lengths.sum() for part in parts], names
+    )
+    origins = [
+        (p, k, factor) for p, factor in zip(parts, factors, strict=True) for k in range(len(p))
+    ]
+    lengths = np.array([resampled_length(part.lengths[k], factor) for part, k, factor in origins])
     shape = (len(origins), int(lengths.max()))
     positions = [part.positions_mm for part in parts if part.positions_mm is not None]
     contacts = max((each.shape[1] for each in positions), default=0)
@@ -173,7 +213,6 @@ def join(parts: Sequence[Presses], names: Sequence[str]) -> Presses:
         np.pad(each, ((0, 0), (0, contacts - each.shape[1]), (0, 0)), constant_values=np.nan)
         for each in positions
     ]
-    splits = [np.full(len(part), TRAIN) if part.split is None else part.split for part in parts]
     sensors = (part.sensor_positions_mm for part in parts if part.sensor_positions_mm is not None)
     force_n = LazyTrials(shape, partial(_read_padded, origins, Presses.force, shape[1]))
     return Presses(
@@ -181,16 +220,18 @@ def join(parts: Sequence[Presses], names: Sequence[str]) -> Presses:
             (*shape, first.channels), partial(_read_padded, origins, Presses.trial, shape[1])
         ),
         lengths,
-        first.rate_hz,
+        rate_hz,
         np.concatenate(padded) if padded else None,
         None if first.force_n is None else force_n,
         next(sensors, None),
-        np.concatenate(splits) if any(part.split is not None for part in parts) else None,
+        joined_splits([part.split for part in parts], [len(part) for part in parts]),
+        channels,
     )
 
 
 def _read_padded(origins: Sequence[Any], read: Any, samples: int, trial: int) -> np.ndarray:
-    return pad(read(*origins[trial]), samples)
+    part, index, factor = origins[trial]
+    return pad(resampled(read(part, index), factor), samples)
 
 
 def pad(values: np.ndarray, samples: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.arrays import numeric, read_arrays, read_npy
+from datamodules.folders import data_files
 from datamodules.formats import format_of
 from datamodules.skin import forearm
 from datamodules.skin.presses import ARRAY_NAMES, Presses, from_arrays
@@ -17,7 +18,6 @@ from datamodules.splits import TEST, TRAIN
 from datamodules.tables import read_table
 
 _EFLESH_SIGNALS, _EFLESH_STATES = "sensor_post_baselines.csv", "states.csv"
-_DATA_SUFFIXES = (".pkl", ".npz", ".npy", ".h5", ".hdf5", ".mat", ".csv", ".tsv", ".xlsx")
 
 
 def read_presses(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Presses:
@@ -50,7 +50,8 @@ def _read_folder(folder: Path, channels: int | None) -> Mapping[str, Any]:
     sessions = [each for each in (folder, *sorted(folder.iterdir())) if _is_eflesh(each)]
     if len(sessions) == 1:
         return _read_eflesh(sessions[0])
-    files = [each for each in sorted(folder.iterdir()) if each.suffix.lower() in _DATA_SUFFIXES]
+    files = data_files(folder)
+    files = [file for file in files if file.suffix.lower() != ".txt"] or files  # beside data, notes
     if len(files) == 1 and not sessions:
         with concerning(files[0]):
             return _read(files[0], channels)

@@ -13,10 +13,11 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, default_collate
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.base import DataSettings, TrialDataModule
+from datamodules.base import DataSettings
 from datamodules.clock import agreed_rate
+from datamodules.signals import SignalDataModule, warn_if_transposed, with_channels
 from datamodules.splits import TEST, TRAIN, VALIDATION
-from datamodules.store import write_store
+from datamodules.store import LazyTrials, write_store
 from datamodules.texture.readers import holds_slides, read_slides
 from datamodules.texture.simulator import GratingSimulator
 from datamodules.texture.slides import Slides, join
@@ -33,7 +34,7 @@ class TextureDataSettings(DataSettings):
     simulator: GratingSimulator = GratingSimulator()
 
 
-class TextureDataModule(TrialDataModule):
+class TextureDataModule(SignalDataModule):
     """Labelled slides. A trial holds:
 
     signals         [time, channel], in the sensor's own unit; a batch pads them with zeros
@@ -62,9 +63,16 @@ class TextureDataModule(TrialDataModule):
                 )
             _require_rate(self.slides, "--data.rate_hz")
             self._fingerprint = self.slides.digest()
+        self.channel_names = self.slides.channel_names
+        warn_if_transposed(self.source, int(self.slides.lengths.max()), self.slides.channels)
         self.labels = np.array(self.slides.labels)
         asked = self.settings.remove_offset
         self.remove_offset = self.slides.remove_offset if asked is None else asked
+
+    def _take_channels(self, order: list[int]) -> None:
+        signals = with_channels(self.slides.signals, order)
+        self.slides = dataclasses.replace(self.slides, signals=signals, channel_names=None)
+        self._fingerprint = self.slides.digest()
 
     def __len__(self) -> int:
         return len(self.slides)
@@ -142,7 +150,12 @@ class TextureDataModule(TrialDataModule):
     @classmethod
     def read_recording(cls, name: str, rate_hz: float | None, channels: int) -> dict[str, Any]:
         slides = cls._read(name, rate_hz, channels)
-        return {"trials": slides, "rate_hz": slides.rate_hz}
+        shape = len(slides), int(slides.lengths.max()), slides.channels
+        return {
+            "trials": LazyTrials(shape, slides.__getitem__),
+            "rate_hz": slides.rate_hz,
+            "channel_names": slides.channel_names,
+        }
 
     @classmethod
     def convert(cls, names: Sequence[str], out: Path, rate_hz: float | None) -> str:

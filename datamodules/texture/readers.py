@@ -8,17 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning
-from _somatozoo.files import decode_text
-from datamodules.arrays import read_arrays, read_npy
+from datamodules.arrays import LABEL_COLUMNS, read_arrays, read_npy
+from datamodules.folders import data_files, entries
 from datamodules.formats import format_of
 from datamodules.splits import read_split
 from datamodules.tables import normalise_name, read_table
 from datamodules.texture.slides import ARRAY_NAMES, LABEL_NAMES, Slides, from_arrays, join
-from datamodules.texture.table_form import LABEL_COLUMNS, is_fabricslide, slides_from_table
+from datamodules.texture.table_form import is_fabricslide, slides_from_table
 
-_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".npy", ".npz", ".h5", ".hdf5", ".mat", ".pkl")
 _TABLES = ("text", "xlsx")
-_NOT_DATA = re.compile(r"[.~]|__|(readme|licen[cs]e|notes)\b", re.IGNORECASE)
 _SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "test", "testing"}
 _FABRICSLIDE_FILE = re.compile(r"(?P<label>.+)_F\d+_V(?P<speed>-?\d+)mmps_\d+")
 
@@ -33,8 +31,7 @@ def read_slides(
         path = _fabricslide_part(path, surfaces) or path
         files, folders = _contents(path)
         if any(normalise_name(file.stem) == "signals" for file in files):
-            arrays = read_arrays(path, ARRAY_NAMES) | {"labels": _labels_beside(files)}
-            return from_arrays(arrays, rate_hz)
+            return from_arrays(read_arrays(path, (*ARRAY_NAMES, *LABEL_NAMES)), rate_hz)
         return _read_tree(path, files, folders, rate_hz, channels)
 
 
@@ -64,18 +61,16 @@ def holds_slides(path: Path) -> bool:
 
 
 def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Its data files, and its folders that hold any, with slide_2 before slide_10."""
+    """Its data files, and its folders that hold any."""
+    folders = [each for each in entries(folder) if each.is_dir() and not _leads_back(each)]
+    return data_files(folder), [each for each in folders if any(_contents(each))]
 
-    def counting(path: Path) -> list[str]:
-        return [
-            part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)
-        ]
 
-    entries = sorted(
-        (each for each in folder.iterdir() if not _NOT_DATA.match(each.name)), key=counting
-    )
-    files = [each for each in entries if each.is_file() and each.suffix.lower() in _DATA_SUFFIXES]
-    return files, [each for each in entries if each.is_dir() and any(_contents(each))]
+def _leads_back(folder: Path) -> bool:
+    """A link to a folder above it would be walked without end."""
+    target = folder.resolve()
+    above = folder.parents if folder.is_symlink() else ()
+    return any(parent.resolve().is_relative_to(target) for parent in above)
 
 
 def _fabricslide_part(folder: Path, surfaces: str) -> Path | None:
@@ -144,16 +139,3 @@ def _by_class(files: list[Path], folders: list[Path]) -> list[tuple[Path, str | 
         for folder in folders
         for file in below(folder)
     ]
-
-
-def _labels_beside(files: list[Path]) -> np.ndarray | list[str] | None:
-    """From labels.npy, or a text file with one label a line."""
-    file = next((each for each in files if normalise_name(each.stem) in LABEL_NAMES), None)
-    if file is None:
-        return None
-    with concerning(file.name):
-        if format_of(file) == "npy":
-            return read_npy(file)
-        lines = [line.strip().strip('"') for line in decode_text(file.read_bytes()).splitlines()]
-    labels = list(filter(None, lines))
-    return labels[1:] if labels and normalise_name(labels[0]) in LABEL_COLUMNS else labels

@@ -1,7 +1,6 @@
 """Texture data in memory, whatever file it came from."""
 
 import hashlib
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import check_finite, numeric, scalar
-from datamodules.clock import agreed_rate
-from datamodules.splits import TRAIN, read_split
+from datamodules.arrays import check_finite, numeric, scalar, texts
+from datamodules.channels import channel_names
+from datamodules.clock import agreed_rate, common_rate, resampled
+from datamodules.signals import common_channels
+from datamodules.splits import joined_splits, read_split
 from datamodules.store import LazyTrials, Trials
 
 LABEL_NAMES = ("labels", "label")
-ARRAY_NAMES = ("signals", "rate_hz", "lengths", "split", "remove_offset")
-
-# Clocks of one recording set differ by this much at most, beyond two samples' worth.
-_RATE_TOLERANCE = 0.05
+ARRAY_NAMES = ("signals", "rate_hz", "lengths", "split", "remove_offset", "channel_names")
 
 
 @dataclass(frozen=True)
@@ -92,6 +90,7 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None = None) -> Slid
         labels,
         read_split(given["split"], len(signals)) if "split" in given else None,
         bool(scalar("remove_offset", given.get("remove_offset", 0))),
+        channel_names(given.get("channel_names"), signals[0].shape[1]),
     )
 
 
@@ -128,15 +127,9 @@ def _labels(values: Any) -> list[str]:
         raise InputError(
             f"'labels' must hold one number or name for each trial; it is {list(array.shape)}"
         )
-    labels = []
-    for trial, value in enumerate(array.tolist()):
-        if isinstance(value, bytes):
-            value = value.decode(errors="replace")
-        if isinstance(value, float | np.floating):
-            single = np.float32(value)  # 0.1 stored in single precision is still 0.1
-            value = f"{float(str(single)) if single == value else value:.15g}"
-        labels.append(unicodedata.normalize("NFC", str(value).strip()))
-        if labels[-1] in ("", "nan", "None", "[]"):
+    labels = texts(array)
+    for trial, label in enumerate(labels):
+        if label in ("", "nan", "None", "[]"):
             raise InputError(f"'labels' is empty or NaN for trial {trial} (counted from 0)")
     return labels
 
@@ -144,46 +137,21 @@ def _labels(values: Any) -> list[str]:
 def join(parts: Sequence[Slides], names: Sequence[str]) -> Slides:
     """The trials of all parts, in order. `names` are for messages."""
     first = parts[0]
+    channels, orders = common_channels(parts, names)
+    rate_hz, factors = common_rate(
+        [part.rate_hz for part in parts], [part.lengths.sum() for part in parts], names
+    )
     trials: list[np.ndarray] = []
-    for part, name in zip(parts, names, strict=True):
-        if part.channels != first.channels:
-            raise InputError(
-                f"{name}: it has {part.channels} channels, but {names[0]} has {first.channels}"
-            )
+    for part, name, order, factor in zip(parts, names, orders, factors, strict=True):
         if (part.labels is None) != (first.labels is None):
             raise InputError(f"only one of {names[0]} and {name} has labels")
-        order = _channel_order(part.channel_names, first.channel_names)
-        if order is None:
-            raise InputError(f"{name}: its channels have other names than those of {names[0]}")
-        trials += [part[trial][:, order] for trial in range(len(part))]
-    splits = [np.full(len(part), TRAIN) if part.split is None else part.split for part in parts]
+        trials += [resampled(part[k][:, order or slice(None)], factor) for k in range(len(part))]
     return Slides(
         trials,
-        np.concatenate([part.lengths for part in parts]),
-        _common_rate(parts, names),
+        np.array([len(each) for each in trials]),
+        rate_hz,
         first.labels and [label for part in parts for label in part.labels or ()],
-        np.concatenate(splits) if any(part.split is not None for part in parts) else None,
+        joined_splits([part.split for part in parts], [len(part) for part in parts]),
         all(part.remove_offset for part in parts),
-        first.channel_names,
+        channels,
     )
-
-
-def _channel_order(names: list[str] | None, wanted: list[str] | None) -> slice | list[int] | None:
-    if names is None or wanted is None or names == wanted:
-        return slice(None)
-    return [names.index(name) for name in wanted] if sorted(names) == sorted(wanted) else None
-
-
-def _common_rate(parts: Sequence[Slides], names: Sequence[str]) -> float | None:
-    stated = [part.rate_hz for part in parts if part.rate_hz]
-    if not stated:
-        return None
-    usual_hz = sorted(stated)[len(stated) // 2]
-    for part, name in zip(parts, names, strict=True):
-        slack = _RATE_TOLERANCE + 2 / part.lengths.sum()
-        if part.rate_hz and abs(part.rate_hz / usual_hz - 1) > slack:
-            raise InputError(
-                f"{name}: its rate is {part.rate_hz:g} Hz, where {usual_hz:g} Hz is usual; "
-                "resample it, or leave it out"
-            )
-    return usual_hz

@@ -1,25 +1,16 @@
 """Texture data as one table: a slide, or several trials row by row."""
 
 import dataclasses
-from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.clock import bookkeeping_columns, rate_from_times
+from datamodules.arrays import LABEL_COLUMNS
 from datamodules.tables import Table
 from datamodules.texture.slides import Slides, from_arrays
+from datamodules.trial_table import TrialTable, rows_by
 
-LABEL_COLUMNS = ("label", "labels", "class", "texture", "material")
-
-# Any column that is none of these, nor a time or an index, is a channel.
-_NAMES = {
-    "labels": LABEL_COLUMNS,
-    "trial": ("trial", "slide", "trial_id"),
-    "split": ("split",),
-    "rate_hz": ("rate_hz",),
-}
+_NAMES = {"label": LABEL_COLUMNS, "trial": ("trial", "slide", "trial_id")}
 _FABRICSLIDE_TAXELS = [f"channel{taxel}" for taxel in range(1, 17)]
 _FABRICSLIDE_HEADER = ["timestamp", "proximity1", "proximity2", *_FABRICSLIDE_TAXELS]
 
@@ -33,63 +24,34 @@ def slides_from_table(table: Table, rate_hz: float | None, channels: int | None)
     if fabricslide := is_fabricslide(table):
         names = ["time_ms" if name == "timestamp" else name for name in table.names or ()]
         table = dataclasses.replace(table, names=names)
-    found = {name: table.find(*spellings) for name, spellings in _NAMES.items()}
-    columns = {name: column for name, column in found.items() if column is not None}
-    clocks = bookkeeping_columns(table, None if columns else channels)
-    other = {*columns.values(), *clocks}
-    kept = [column for column in range(table.values.shape[1]) if column not in other]
+    sheet = TrialTable(table, _NAMES, channels)
     if fabricslide:
-        kept = [
-            column for taxel in _FABRICSLIDE_TAXELS if (column := table.find(taxel)) is not None
-        ]
-    if not kept:
-        raise InputError("no column is left for the signals")
-    signals = table.numbers(kept)
-
-    texts = {
-        name: np.array(table.labels(columns[name]))
-        for name in ("labels", "split")
-        if name in columns
-    }
-    trials = _rows_of_each_trial(table, columns.get("trial"), texts.get("labels"))
-    trials = [_without_doubles(rows, table.values[:, clocks], signals) for rows in trials]
-    for name, values in texts.items():
-        for rows in trials:
-            if (changed := values[rows] != values[rows[0]]).any():
-                raise InputError(
-                    f"line {table.lines[rows[changed.argmax()]]}: the {name.rstrip('s')} changes "
-                    "within a trial; a column 'trial' tells trials apart"
-                )
-    arrays: dict[str, Any] = {
-        "signals": [signals[rows] for rows in trials],
-        "lengths": [len(rows) for rows in trials],
-        "rate_hz": table.numbers([columns["rate_hz"]])
-        if "rate_hz" in columns
-        else rate_from_times(table, trials),
+        sheet.channels = [names.index(taxel) for taxel in _FABRICSLIDE_TAXELS]
+    labels = sheet.labels("label") if "label" in sheet.columns else None
+    times, signals = table.values[:, sheet.clocks], table.numbers(sheet.channels)
+    trials = [_without_doubles(rows, times, signals) for rows in _rows_of_each_trial(sheet, labels)]
+    own = {
+        "labels": None if labels is None else sheet.once_a_trial("the label", labels, trials),
         "remove_offset": fabricslide,
-        **{name: values[[rows[0] for rows in trials]] for name, values in texts.items()},
     }
-    channel_names = table.names and [table.names[column] for column in kept]
-    return dataclasses.replace(from_arrays(arrays, rate_hz), channel_names=channel_names)
+    return from_arrays(sheet.arrays(trials) | own, rate_hz)
 
 
-def _rows_of_each_trial(
-    table: Table, trial_column: int | None, labels: np.ndarray | None
-) -> list[np.ndarray]:
+def _rows_of_each_trial(sheet: TrialTable, labels: np.ndarray | None) -> list[np.ndarray]:
     """Trials may be numbered afresh in each class."""
-    if trial_column is None:
-        return [np.arange(len(table.values))]
-    rows = defaultdict(list)
-    for row, trial in enumerate(table.labels(trial_column)):
-        rows[trial, None if labels is None else labels[row]].append(row)
+    if "trial" not in sheet.columns:
+        return [np.arange(len(sheet.table.values))]
+    trials = sheet.labels("trial").tolist()
+    classes = [None] * len(trials) if labels is None else labels.tolist()
+    rows = rows_by(list(zip(trials, classes, strict=True)))
     longer = {trial: label for (trial, label), own in rows.items() if len(own) > 1}
     for (trial, label), own in rows.items():
         if len(own) == 1 and trial in longer:  # a slip of the pen, not a trial of one sample
             raise InputError(
-                f"line {table.lines[own[0]]}: this row alone of trial {trial} is labelled "
+                f"line {sheet.table.lines[own[0]]}: this row alone of trial {trial} is labelled "
                 f"'{label}', where others have '{longer[trial]}'"
             )
-    return [np.array(own) for own in rows.values()]
+    return list(rows.values())
 
 
 def _without_doubles(rows: np.ndarray, times: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -2,13 +2,19 @@
 
 import sys
 from argparse import Namespace
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, cast
 
+import numpy as np
+
 from _somatozoo.errors import InputError, concerning
 from datamodules.live import read_samples
-from zoo.models import CuneateNucleus, SkinLocaliser, TextureAfferent
+from zoo.models import CuneateNucleus, SkinLocaliser, TextureAfferent, TextureClassifier
+from zoo.models.strength import check_strength
 from zoo.readouts import Contact
+
+_LATEST_SAMPLES = 6000  # kept, to say at the end why nothing was detected
 
 
 def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
@@ -28,9 +34,11 @@ def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
         raise InputError("standard input states no sampling rate; give it with --rate-hz")
     yield []
 
-    count = 0
+    count, detected = 0, False
+    latest: deque[np.ndarray] = deque(maxlen=_LATEST_SAMPLES)
     with concerning("standard input"):
-        for line, sample in read_samples(cast(Any, sys.stdin.buffer), model.channels):
+        pipe, trained = cast(Any, sys.stdin.buffer), model.provenance.get("data")
+        for line, sample in read_samples(pipe, model.channels, trained, arguments.rate_hz):
             with concerning(f"line {line}"):
                 if stream is None:  # each line is a snapshot, and so a trial
                     rate_hz = 1000 / model.settings.snapshot_ms
@@ -38,6 +46,8 @@ def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
                     rows = next(model.run_trials(recording, [count], **options)).rows
                 else:
                     rows = stream.push(sample[None])
+            latest.append(sample)
+            detected = detected or (bool(rows) and model.row_type is Contact)
             if stream and ended_only:
                 touching = stream.touching
                 rows = [contact for contact in rows if contact not in touching]
@@ -45,5 +55,8 @@ def live_rows(model: Any, arguments: Namespace) -> Iterator[list[Any]]:
             yield rows if isinstance(rows, list) else [rows]
         if not count:
             raise InputError("it ended without a sample")
+        if not detected and isinstance(model, SkinLocaliser | CuneateNucleus | TextureClassifier):
+            may_rest = model.row_type is Contact and stream is not None
+            check_strength(model.encoder, [np.stack(latest)], model.removes_offset, may_rest)
     if stream and ended_only:
         yield stream.touching

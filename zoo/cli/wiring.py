@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from _somatozoo.errors import InputError, suggestion
+from _somatozoo.errors import InputError, concerning, suggestion
 from datamodules import FAMILIES, TrialDataModule
 from datamodules.downloads import download
+from datamodules.signals import SignalDataModule
 from zoo import loading, published
 from zoo.config import with_overrides
-from zoo.models import ZooModel
+from zoo.models import CuneateNucleus, SkinLocaliser, TextureClassifier, ZooModel
+from zoo.models.strength import check_strength
 
 
 def load_model(name: str) -> ZooModel:
@@ -34,13 +36,23 @@ def data_for_model(model: ZooModel, overrides: Mapping[str, Any]) -> TrialDataMo
     """The data that the model was trained on, or what the `data.*` overrides make of it."""
     trained = model.provenance.get("config", {}).get("data", {})
     trained = trained | {"path": model.provenance["data"]["name"]}
-    if overrides.get("data.path", trained["path"]) == trained["path"]:
-        return open_data(model.family, with_overrides({"data": trained}, overrides)["data"])
 
-    data = open_data(model.family, with_overrides({}, overrides)["data"])
+    def matched(settings: Mapping[str, Any]) -> TrialDataModule:
+        data = open_data(model.family, with_overrides({"data": settings}, overrides)["data"])
+        if isinstance(data, SignalDataModule):
+            data.match_channels(model.provenance["data"])
+        return data
+
+    if overrides.get("data.path", trained["path"]) == trained["path"]:
+        return matched(trained)
+    data = matched({})
     if data.fingerprint == model.provenance["data"]["fingerprint"]:
         # The training data under another name: its test trials must be the same ones.
-        return open_data(model.family, with_overrides({"data": trained}, overrides)["data"])
+        return matched(trained)
+    if isinstance(model, SkinLocaliser | CuneateNucleus | TextureClassifier):
+        trials = (data[trial]["signals"] for trial in range(len(data)))
+        with concerning(data.settings.path):
+            check_strength(model.encoder, trials, model.removes_offset, may_rest=False)
     return data
 
 

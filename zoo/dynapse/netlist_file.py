@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing, suggestion
-from _somatozoo.files import check_format_version, decode_text, write_text
+from _somatozoo.files import check_format_version, replacing
 from zoo.dynapse import hardware
 from zoo.dynapse.biases import Biases, write_biases
 from zoo.dynapse.hardware import CAM_ENTRIES, CHIPS, NEURONS_PER_CORE, SYNAPSE_TYPES, TAGS, UNUSED
@@ -39,21 +40,29 @@ def write_netlist(folder: str | Path, netlist: Netlist) -> list[str]:
         else f'"{key}": {json.dumps(value)}'
         for key, value in record.items()
     ]
-    write_text(Path(folder) / NETLIST_FILE, "{\n" + ",\n".join(parts) + "\n}\n")
-    write_biases(Path(folder) / BIAS_FILE, netlist.biases)
+    # The netlist takes its name last, so that a full disk leaves the old pair of files.
+    with replacing(Path(folder) / NETLIST_FILE) as temporary:
+        temporary.write_text("{\n" + ",\n".join(parts) + "\n}\n", encoding="utf-8")
+        write_biases(Path(folder) / BIAS_FILE, netlist.biases)
     return warnings
 
 
 def read_netlist(path: str | Path) -> Netlist:
     """From a netlist.json, or from the folder that holds one."""
     path = Path(path) / NETLIST_FILE if Path(path).is_dir() else Path(path)
-    content = path.read_bytes()
+    path.stat()  # a missing file is not a damaged one
     with concerning(path):
         with parsing("netlist"):
-            netlist = from_record(json.loads(decode_text(content)))
+            text = limits.read_text(path, limits.NETLIST)
+            netlist = from_record(limits.parse_json(text, parse_float=_number))
         for warning in validate(netlist):
             log.warning("%s: %s", path, warning)
     return netlist
+
+
+def _number(text: str) -> int | float:
+    """Some programs write every number with a point."""
+    return int(value) if (value := float(text)).is_integer() else value
 
 
 def as_record(netlist: Netlist) -> dict[str, Any]:

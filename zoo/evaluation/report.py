@@ -3,6 +3,7 @@
 import base64
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
@@ -42,11 +43,20 @@ def columns_of(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     return list(dict.fromkeys(column for row in rows for column in row))
 
 
+def csv_cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if not isinstance(value, str):
+        return value
+    text = re.sub(r"\r\n?", "\n", value)  # the csv module leaves a lone CR unquoted
+    is_formula = re.match(r"\s*[-+=@]", text) and not re.fullmatch(r"[-+][\d.]+(e[-+]?\d+)?", text)
+    # Where spreadsheets split at semicolons or tabs, a cell begins after each of those too.
+    return "'" * bool(is_formula) + re.sub(r"(?<=[;\t\n])(?=[ \"]*[-+=@])", "'", text)
+
+
 def table_as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns_of(rows), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    text, columns = io.StringIO(), columns_of(rows)
+    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(csv_cell, line) for line in lines)
     return text.getvalue()
 
 

@@ -8,6 +8,7 @@ import h5py
 import nir
 import numpy as np
 
+from _somatozoo import limits
 from _somatozoo.errors import InputError, parsing
 
 SPIKING = ("LIF", "CubaLIF", "IF")
@@ -20,6 +21,7 @@ def read_graph(path: Path) -> nir.NIRGraph:
         if not h5py.is_hdf5(path):
             raise InputError("this is not a NIR file, which is HDF5")
         with h5py.File(file) as content:
+            limits.check_size(limits.check_hdf5(content), limits.ARRAYS)
             if "node/nodes" not in content:
                 raise InputError("this HDF5 file holds no NIR graph")
             _check_nodes(content["node/nodes"], "")

@@ -1,5 +1,6 @@
 """somatozoo decompose"""
 
+import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.files import write_text
-from datamodules.motor_units import Decomposition, Filters, ForceDataModule, read_emg
+from datamodules.channels import order_for_model
+from datamodules.motor_units import Decomposition, Filters, ForceDataModule
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
+from datamodules.motor_units.readers import read_named_emg
 from zoo.config import with_overrides
 from zoo.evaluation.report import table_as_text
 
@@ -24,9 +27,17 @@ def run(arguments: Namespace) -> None:
     _check_outputs([arguments.out, arguments.save_filters], [source, arguments.filters])
     filters = Filters.load(arguments.filters) if arguments.filters else None
 
-    emg = read_emg(source, arguments.rate_hz)
+    emg, names = read_named_emg(source, arguments.rate_hz)
     with concerning(arguments.file):
-        found = filters.apply(*emg[:2]) if filters else decompose_emg(emg, settings)
+        if filters:
+            # Older files of filters hold no names, though their EMG may have had some.
+            known = {"channel_names": filters.channel_names} if filters.channel_names else {}
+            order = order_for_model(names, known | {"name": arguments.filters.resolve()})
+            found = filters.apply(emg.samples[:, order or slice(None)], emg.rate_hz)
+        else:
+            found = decompose_emg(emg, settings)
+            named = dataclasses.replace(found.filters, channel_names=tuple(names or ()))
+            found = found._replace(filters=named)
         if not any(map(len, found.trains_s)):
             raise InputError(
                 "none of the filters' motor units fires"

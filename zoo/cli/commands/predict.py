@@ -1,6 +1,7 @@
 """somatozoo predict"""
 
 import csv
+import io
 import logging
 import sys
 from argparse import Namespace
@@ -13,8 +14,11 @@ import numpy as np
 
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.files import replacing
+from datamodules.channels import order_for_model
+from datamodules.signals import with_channels
 from zoo.cli.live import live_rows
 from zoo.cli.wiring import data_class, load_model
+from zoo.evaluation.report import csv_cell
 from zoo.models import SkinLocaliser, ZooModel
 from zoo.models.base import TrialResult
 from zoo.readouts import Contact
@@ -38,6 +42,8 @@ def run(arguments: Namespace) -> None:
 
 
 def _print(model: ZooModel, results: Iterable[list[Any]]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for number, rows in enumerate(results):
         if not number:
@@ -60,7 +66,9 @@ def _file_rows(model: Any, arguments: Namespace) -> list[Any]:
         arguments.file, arguments.rate_hz, model.channels
     )
     with concerning(arguments.file):
-        recording = model.interpret(recording)
+        order = order_for_model(recording.get("channel_names"), model.provenance.get("data", {}))
+        trials = with_channels(recording["trials"], order)
+        recording = model.interpret({**recording, "trials": trials})
         numbers = _chosen(arguments.trial, len(recording["trials"]))
 
     rows = []  # printed at the end, so that a fault in a late trial leaves no partial result
@@ -98,7 +106,7 @@ def _chosen(trial: int | None, trials: int) -> range:
 
 
 def _cell(value: Any) -> Any:
-    return round(value, 4) if isinstance(value, float) else value
+    return round(value, 4) if isinstance(value, float) else csv_cell(value)
 
 
 def _write_spikes(file: TextIO, result: TrialResult, dt_ms: float) -> None:

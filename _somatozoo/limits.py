@@ -1,0 +1,136 @@
+"""Limits on what a user's file may ask for. Each is checked before the memory is spent."""
+
+import gzip
+import io
+import json
+import math
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from _somatozoo.errors import InputError
+from _somatozoo.files import decode_text
+
+# In bytes. SOMATOZOO_LIMIT_FACTOR multiplies them all.
+ARRAYS = 4_000_000_000  # what one file unpacks to in memory
+TEXT = 1_000_000_000  # a table or a JSON recording: parsing takes several times its size
+NETLIST = 100_000_000
+CONFIG = 1_000_000
+
+DEEPEST = 50  # levels of nesting
+TOO_DEEP = f"it is nested more than {DEEPEST} levels deep, or contains itself"
+_BYTES_PER_GROUP_MEMBER = 4000  # so that a million are allowed
+
+
+def _factor() -> float:
+    given = os.environ.get("SOMATOZOO_LIMIT_FACTOR") or "1"
+    try:
+        if 0 < (factor := float(given)) < math.inf:
+            return factor
+    except ValueError:
+        pass
+    raise InputError(f"SOMATOZOO_LIMIT_FACTOR must be a positive number, not '{given}'")
+
+
+def check_size(size_bytes: float, limit_bytes: int, what: str = "it unpacks to") -> None:
+    if size_bytes > (limit := limit_bytes * _factor()):
+        raise InputError(
+            f"{what} {size_bytes / 1e6:,.1f} MB, and the limit is {limit / 1e6:,.1f} MB. "
+            "If that is right, raise the limits with SOMATOZOO_LIMIT_FACTOR"
+        )
+
+
+def check_file(path: Path, limit_bytes: int) -> None:
+    check_size(path.stat().st_size, limit_bytes, "the file has")
+
+
+def check_archive(path: Path, limit_bytes: int) -> None:
+    """By a zip file's own directory, beyond which its readers do not unpack."""
+    with zipfile.ZipFile(path) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), limit_bytes)
+
+
+def read_text(path: Path, limit_bytes: int = TEXT) -> str:
+    """A text file in any usual encoding, gzipped or not."""
+    check_file(path, limit_bytes)
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):  # gzip states no size that can be relied on
+        packed, unpacked = gzip.GzipFile(fileobj=io.BytesIO(content)), io.BytesIO()
+        while unpacked.write(packed.read(1 << 20)):
+            check_size(unpacked.tell(), limit_bytes, "it unpacks to at least")
+        content = unpacked.getvalue()
+    return decode_text(content)
+
+
+def parse_json(text: str, **options: Any) -> Any:
+    try:
+        return json.loads(text, **options)
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+
+
+def check_nesting(value: Any, limit_bytes: int) -> None:
+    """YAML and pickles can name one part many times. It counts each time, as a copy would."""
+    known: dict[int, tuple[int, int]] = {}
+
+    def measure(part: Any, depth: int) -> tuple[int, int]:
+        """Its bytes, and its levels."""
+        holds_objects = getattr(part, "dtype", None) == "O"
+        if not (holds_objects or isinstance(part, dict | list | tuple | set | frozenset)):
+            size = len(part) if isinstance(part, str | bytes) else getattr(part, "nbytes", 0)
+            return max(size, 8), 0
+        if id(part) not in known and depth < DEEPEST:
+            items = [*part, *part.values()] if isinstance(part, Mapping) else part
+            below = [measure(item, depth + 1) for item in (part.flat if holds_objects else items)]
+            sizes, levels = zip((8, 0), *below, strict=True)
+            known[id(part)] = sum(sizes), 1 + max(levels)
+        if id(part) not in known or depth + known[id(part)][1] > DEEPEST:
+            raise InputError(TOO_DEEP)
+        return known[id(part)]
+
+    check_size(measure(value, 0)[0], limit_bytes)
+
+
+def check_hdf5(file: Any) -> int:
+    """Refuse an open HDF5 file that draws on other files, and return its arrays' bytes."""
+    import h5py  # slow to import, and configs have no use for it
+
+    known: dict[Any, tuple[int, int]] = {}
+
+    def measure(group: Any, depth: int) -> tuple[int, int]:
+        """Its bytes, and its members at any depth. A group that is linked twice counts twice."""
+        if depth > DEEPEST:
+            raise InputError(TOO_DEEP)
+        links = {name: group.get(name, getlink=True) for name in group}
+        size, members = 0, len(links)
+        for name, link in links.items():
+            if isinstance(link, h5py.ExternalLink):
+                raise _elsewhere(name)
+            item = group.get(name)
+            if item is not None and item.id.fileno != file.id.fileno:  # by way of a soft link
+                raise _elsewhere(name)
+            if isinstance(item, h5py.Group):
+                if item.id not in known:
+                    known[item.id] = measure(item, depth + 1)
+                size, members = size + known[item.id][0], members + known[item.id][1]
+            elif isinstance(item, h5py.Dataset):
+                if item.external or item.is_virtual:
+                    raise _elsewhere(name)
+                size += bytes_of(item)
+        check_size(members * _BYTES_PER_GROUP_MEMBER, ARRAYS, "its groups unpack to")
+        return size, members
+
+    return measure(file, 0)[0]
+
+
+def bytes_of(dataset: Any) -> int:
+    return math.prod(dataset.shape or ()) * dataset.dtype.itemsize
+
+
+def _elsewhere(name: str) -> InputError:
+    return InputError(
+        f"'{name}' is kept in another file, and such links are not followed; "
+        "copy the data into this one"
+    )
