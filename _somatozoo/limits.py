@@ -97,20 +97,19 @@ def check_hdf5(file: Any) -> int:
     """Refuse an open HDF5 file that draws on other files, and return its arrays' bytes."""
     import h5py  # slow to import, and configs have no use for it
 
+    # First, because the walk below would follow them.
+    if name := file.visititems_links(
+        lambda name, link: name if isinstance(link, h5py.ExternalLink) else None
+    ):
+        raise _elsewhere(name)
     known: dict[Any, tuple[int, int]] = {}
 
     def measure(group: Any, depth: int) -> tuple[int, int]:
         """Its bytes, and its members at any depth. A group that is linked twice counts twice."""
         if depth > DEEPEST:
             raise InputError(TOO_DEEP)
-        links = {name: group.get(name, getlink=True) for name in group}
-        size, members = 0, len(links)
-        for name, link in links.items():
-            if isinstance(link, h5py.ExternalLink):
-                raise _elsewhere(name)
-            item = group.get(name)
-            if item is not None and item.id.fileno != file.id.fileno:  # by way of a soft link
-                raise _elsewhere(name)
+        size, members = 0, len(group)
+        for name, item in group.items():
             if isinstance(item, h5py.Group):
                 if item.id not in known:
                     known[item.id] = measure(item, depth + 1)

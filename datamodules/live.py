@@ -41,12 +41,14 @@ def read_samples(
     lines = (
         (number, line)
         for number, line in enumerate(_lines(pipe), 1)
-        if line.strip(",;\t ") and (line[0] != "#" or _SPREADSHEET_ERROR.match(line))
+        if line.strip(',;|"\t ') and (line[0] != "#" or _SPREADSHEET_ERROR.match(line))
     )
     above, first = _above_the_data(lines, channels)
     names, columns = _header(above, channels, trained or {})
     if first is None and above and not names:
         first = above[0]  # there is nothing but text, and the error below shows it
+    if names and first and len(_split(first[1], len(names) + 1)[1]) == len(names) + 1:
+        names, columns = ["", *names], [column + 1 for column in columns]  # an unnamed index
     width, marks, clock = len(names) or channels, DecimalMarks(), _Clock(names, rate_hz)
     for number, line in itertools.chain([first] if first else [], lines):
         delimiter, cells = _split(line, width)
@@ -74,8 +76,8 @@ def _above_the_data(lines: Iterator[Line], channels: int) -> tuple[list[Line], L
     for number, line in lines:
         cells = [cell for cell in _split(line, channels)[1] if cell]
         numbers = sum(cell_value(cell) is not None for cell in cells)
-        # 'Run 3' is a title, unless a sample is as short as that.
-        is_title = numbers == 1 and cell_value(cells[0]) is None and channels > 2
+        # 'Run 3' is a title, unless a sample has just as many values.
+        is_title = numbers == 1 and cell_value(cells[0]) is None and len(cells) != channels
         if (numbers and not is_title) or len(above) == _MOST_LINES_ABOVE:
             return above, (number, line)
         above.append((number, line))

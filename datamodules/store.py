@@ -1,5 +1,6 @@
 """The HDF5 store: named arrays, of which the large ones are read a trial at a time."""
 
+import io
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -90,24 +91,56 @@ def _check_on_disk(name: str, dataset: h5py.Dataset) -> None:
         limits.check_size(size, limits.ARRAYS, f"'{name}' is hardly stored, and unpacks to")
 
 
+class _PatientFile(io.FileIO):
+    """Keeps a failed write from HDF5, which would crash the process as it closes the file."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 def write_store(path: Path, family: str, arrays: Mapping[str, Any]) -> None:
     """Write the arrays that are not None. Lazy ones are copied a trial at a time."""
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
-        file.attrs.update(somatozoo_format=FORMAT_VERSION, family=family)
-        for name, values in arrays.items():
-            if isinstance(values, LazyTrials):
-                _write_trials(file, name, values)
-            elif values is not None:
-                values = np.asarray(values)
-                values = values.astype(object) if values.dtype.kind == "U" else values
-                large = values.dtype.kind in "fiub" and values.size > 1000
-                file.create_dataset(name, data=values, **(_PACKED if large else {}))
+    with replacing(path) as temporary, _PatientFile(temporary, "w+") as target:
+        try:
+            with h5py.File(target, "w") as file:
+                file.attrs.update(somatozoo_format=FORMAT_VERSION, family=family)
+                for name, values in arrays.items():
+                    if values is not None:
+                        _write_array(file, name, values, target)
+        finally:
+            target.check()
 
 
-def _write_trials(file: h5py.File, name: str, values: LazyTrials) -> None:
+def _write_array(file: h5py.File, name: str, values: Any, target: _PatientFile) -> None:
+    if not isinstance(values, LazyTrials):
+        values = np.asarray(values)
+        values = values.astype(object) if values.dtype.kind == "U" else values
+        large = values.dtype.kind in "fiub" and values.size > 1000
+        file.create_dataset(name, data=values, **(_PACKED if large else {}))
+        return
     # A chunk lies within one trial, so that reading a trial unpacks no other.
     _, samples, *rest = values.shape
     chunk = (1, min(samples, max(_CHUNK_BYTES // (8 * math.prod(rest)), 1)), *rest)
     dataset = file.create_dataset(name, values.shape, values[0].dtype, chunks=chunk, **_PACKED)
     for trial in range(len(values)):
         dataset[trial] = values[trial]
+        target.check()

@@ -1,10 +1,14 @@
 """Downloads, from a server of the test's own on loopback."""
 
+import errno
 import functools
 import hashlib
+import os
 import threading
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
 
+import pooch
 import pytest
 
 from datamodules import downloads
@@ -55,6 +59,38 @@ def test_a_failed_download_leaves_no_file(fault, cause, served, refused):
     original.write_bytes(b"other") if fault == "changed" else original.unlink()
     assert cause in refused("download", "toy")
     assert not list(ours.parent.iterdir())
+
+
+def test_a_connection_that_breaks_leaves_no_file(served, refused, somatozoo, monkeypatch):
+    _, ours, _ = served
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            SimpleHTTPRequestHandler, "copyfile", lambda _, file, out: out.write(file.read(5))
+        )
+        assert "Connection broken" in refused("download", "toy")
+    assert not list(ours.parent.iterdir())
+    somatozoo("download", "toy")
+    assert ours.read_bytes() == CONTENT
+
+
+def test_a_full_disk_leaves_no_file(served, refused, monkeypatch):
+    def fill(_, url, path, *arguments):
+        Path(path).write_bytes(CONTENT[:5])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(pooch.HTTPDownloader, "__call__", fill)
+    assert os.strerror(errno.ENOSPC) in refused("download", "toy")
+    assert not list(served[1].parent.iterdir())
+
+
+def test_a_list_of_checksums_that_was_cut_off_is_not_kept(served, refused):
+    original, ours, _ = served
+    listing = original.parents[2] / "hyser" / "SHA256SUMS.txt"
+    listing.parent.mkdir()
+    name = "1dof_dataset/subject01_session1/1dof_raw_finger1_sample1.hea"
+    listing.write_text(f"{'0' * 64}  {name}\n{'0' * 30}")
+    assert "cut off" in refused("download", "hyser")
+    assert not list((ours.parents[2] / "hyser").iterdir())
 
 
 def test_an_unknown_set_gets_the_nearest_name(refused):

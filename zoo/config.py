@@ -48,11 +48,6 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
-    def flatten_mapping(self, node: Any) -> None:
-        """`<<` copies keys, so a few lines of it can ask for millions."""
-        super().flatten_mapping(node)
-        limits.check_size(16 * len(node.value), limits.CONFIG, "it unpacks to at least")
-
 
 # YAML 1.1 wants a point and a signed exponent, and would take 1e-3 for text.
 _Loader.add_implicit_resolver(

@@ -16,6 +16,7 @@ from scipy import signal
 
 from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing
+from _somatozoo.extras import require_extra
 from datamodules.motor_units import own
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
 from datamodules.motor_units.recording import (
@@ -52,10 +53,9 @@ class Record(NamedTuple):
 
 
 def import_wfdb() -> Any:
-    try:
-        import wfdb
-    except ImportError:
-        raise InputError("WFDB records need wfdb: pip install 'somatozoo[hyser]'") from None
+    require_extra("hyser")
+    import wfdb
+
     return wfdb
 
 

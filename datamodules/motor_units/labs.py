@@ -61,6 +61,7 @@ def _vectors(value: Any) -> list[np.ndarray]:
 def from_otb(arrays: Mapping[str, Any]) -> Recording:
     labels = [str(label) for label in _cells(arrays["description"])]
     data = np.asarray(arrays["data"])
+    data = data[:, None] if data.ndim == 1 and len(labels) == 1 else data  # MATLAB drops the axis
     if data.dtype.kind not in "fiu" or data.shape[1:] != (len(labels),):
         raise InputError(f"'Data' must be [time, {len(labels)}], a column for each description")
     rate_hz = _rate_hz("SamplingFrequency", arrays["samplingfrequency"])

@@ -74,6 +74,8 @@ class Wiring:
         self.spiking = [name for name, node in self.nodes.items() if kind_of(node) in SPIKING]
         self.sizes = {self.input: int(np.prod(self.nodes[self.input].input_type["input"]))}
         self.sizes |= {name: self.nodes[name].v_threshold.size for name in self.spiking}
+        widest = max(self.sizes.values())  # routes are dense matrices
+        limits.check_size(8 * widest**2, limits.ARRAYS, f"a node of {widest} values needs")
         self.outputs = [source for name in sorted(graph.outputs) for source in self._shown(name)]
         if not self.outputs:
             raise InputError("no Output node of the graph takes spikes")
