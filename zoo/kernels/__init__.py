@@ -4,8 +4,8 @@
 function pointer, so a new model is one file here and one entry in NEURON_KERNELS.
 """
 
-from zoo.kernels import adexp, cuba, cuneate, izhikevich, lif, source
-from zoo.kernels.interface import NeuronKernel
+from zoo.kernels import adexp, cuba, cuneate, izhikevich, lif
+from zoo.kernels.neuron import NeuronKernel
 
 NEURON_KERNELS: dict[str, NeuronKernel] = {
     "adexp": adexp.KERNEL,
@@ -13,5 +13,4 @@ NEURON_KERNELS: dict[str, NeuronKernel] = {
     "cuneate": cuneate.KERNEL,
     "izhikevich": izhikevich.KERNEL,
     "lif": lif.KERNEL,
-    "source": source.KERNEL,
 }

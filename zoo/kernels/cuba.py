@@ -1,12 +1,12 @@
 """The compiled step of `zoo.neurons.Cuba`: the same operations in the same order."""
 
 import numpy as np
-from numba import carray
 
-from zoo.kernels.interface import NEGLIGIBLE, NeuronKernel, Pointer
+from zoo.kernels.functions import flushed, surrogate
+from zoo.kernels.interface import CONTRACT, inlined, part
+from zoo.kernels.lanes import Lanes, where
+from zoo.kernels.neuron import NeuronKernel
 from zoo.neurons import Cuba
-
-ZERO, HALF = np.float32(0), np.float32(0.5)
 
 
 def constants(neuron: Cuba, dt_ms: float) -> tuple[float, ...]:
@@ -21,56 +21,27 @@ def constants(neuron: Cuba, dt_ms: float) -> tuple[float, ...]:
     )
 
 
-def forward(
-    n: int,
-    constants: Pointer,
-    state: Pointer,
-    current: Pointer,
-    excitation: Pointer,
-    inhibition: Pointer,
-    tape: Pointer,
-    spikes: Pointer,
-) -> int:
-    mv_per_pa, leak, share, keep, threshold, rest, _ = carray(constants, 7)
-    rows = carray(state, (2, n))
-    v_mv, i_pa = rows[0], rows[1]
-    n_fired = np.int32(0)
-    for j in range(n):
-        i = keep * i_pa[j] + share * current[j] + (excitation[j] - inhibition[j])
-        v = v_mv[j] + mv_per_pa * (leak * (rest - v_mv[j]) + i)
-        fired = v > threshold
-        tape[j] = v
-        v_mv[j] = ZERO if fired | (abs(v) < NEGLIGIBLE) else v
-        i_pa[j] = ZERO if abs(i) < NEGLIGIBLE else i
-        spikes[j] = fired
-        n_fired = np.int32(n_fired + fired)
-    return int(n_fired)
+@inlined
+def step(
+    constants: np.ndarray, state: Lanes, current_pa: Lanes, excitation: Lanes, inhibition: Lanes
+) -> tuple[Lanes, ...]:
+    mv_per_pa, leak, share, keep, threshold, rest, _ = constants
+    v_mv, i_pa = state
+    i_pa = keep * i_pa + share * current_pa + (excitation - inhibition)
+    v_mv += mv_per_pa * (leak * (rest - v_mv) + i_pa)
+    fired = v_mv > threshold
+    return fired, (where(fired, 0, flushed(v_mv)), flushed(i_pa)), (v_mv,)
 
 
-def backward(
-    n: int,
-    constants: Pointer,
-    tape: Pointer,
-    d_spikes: Pointer,
-    d_state: Pointer,
-    d_current: Pointer,
-    d_excitation: Pointer,
-    d_inhibition: Pointer,
-) -> None:
-    mv_per_pa, leak, share, keep, threshold, _, width = carray(constants, 7)
-    rows = carray(d_state, (2, n))
-    d_v_mv, d_i_pa = rows[0], rows[1]
-    for j in range(n):
-        distance = width + abs(tape[j] - threshold)
-        d_v = d_spikes[j] * (HALF * width) / (distance * distance)
-        d_v += ZERO if tape[j] > threshold else d_v_mv[j]
-        d_i = d_i_pa[j] + mv_per_pa * d_v
-        d_current[j] = share * d_i
-        d_excitation[j] = d_i
-        d_inhibition[j] = -d_i
-        d_v -= leak * mv_per_pa * d_v
-        d_v_mv[j] = ZERO if abs(d_v) < NEGLIGIBLE else d_v
-        d_i_pa[j] = ZERO if abs(d_i) < NEGLIGIBLE else keep * d_i
+@part(forceinline=True, fastmath=CONTRACT)
+def step_back(
+    constants: np.ndarray, tape: Lanes, d_spikes: Lanes, d_state: Lanes
+) -> tuple[Lanes, ...]:
+    mv_per_pa, leak, share, keep, threshold, _, width = constants
+    (v_mv,), (d_v, d_i) = tape, d_state
+    d_v = d_spikes * surrogate(v_mv - threshold, width) + where(v_mv > threshold, 0, d_v)
+    d_i += mv_per_pa * d_v
+    return (flushed(d_v - leak * mv_per_pa * d_v), flushed(keep * d_i)), share * d_i, d_i, -d_i
 
 
-KERNEL = NeuronKernel(constants, 1, forward, backward)
+KERNEL = NeuronKernel(constants, variables=2, tape_rows=1, step=step, step_back=step_back)

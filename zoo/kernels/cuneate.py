@@ -1,16 +1,23 @@
 """The compiled step of `zoo.neurons.Cuneate`, and a loop over it that keeps the calcium."""
 
 import numpy as np
-from numba import carray
 
-from zoo.kernels.interface import NEGLIGIBLE, NeuronKernel, Pointer, kernel
+from zoo.kernels.functions import clamped, flushed
+from zoo.kernels.interface import CONTRACT, inlined, kernel, part
+from zoo.kernels.lanes import (
+    LANES,
+    Lanes,
+    filled,
+    load_rows,
+    load_some,
+    store_rows,
+    store_some,
+    where,
+)
+from zoo.kernels.neuron import NeuronKernel
 from zoo.neurons.cuneate import FLOOR_MV, LARGEST_EXPONENT, Cuneate, CuneateState
 
-ZERO, ONE = np.float32(0), np.float32(1)
-FLOOR, LARGEST = np.float32(FLOOR_MV), np.float32(LARGEST_EXPONENT)
-C2, C3, C4, C5, C6 = (np.float32(1 / factorial) for factorial in (2, 6, 24, 120, 720))
 VARIABLES, CALCIUM = len(CuneateState._fields), CuneateState._fields.index("calcium_nm")
-CONSTANTS = 29
 
 
 def constants(neuron: Cuneate, dt_ms: float) -> tuple[float, ...]:
@@ -30,103 +37,55 @@ def constants(neuron: Cuneate, dt_ms: float) -> tuple[float, ...]:
     )
 
 
-@kernel(fastmath={"contract"}, forceinline=True)
-def exp(x: np.floating) -> np.floating:
-    """exp(x/32)³² by its series, good to 1e-5 for |x| < 10. The library's does not vectorise."""
-    y = (-LARGEST if x < -LARGEST else (LARGEST if x > LARGEST else x)) * np.float32(1 / 32)
-    y = ONE + y * (ONE + y * (C2 + y * (C3 + y * (C4 + y * (C5 + y * C6)))))
-    y = y * y
-    y = y * y
-    y = y * y
-    y = y * y
-    return y * y
+@part(forceinline=True, fastmath=CONTRACT)
+def exp(x: Lanes) -> Lanes:
+    """exp(x/32)³² by its series: good to 1e-5 for |x| < 10, and cheaper than an exact one."""
+    y = clamped(x, -LARGEST_EXPONENT, LARGEST_EXPONENT) * (1 / 32)
+    y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720))))))
+    for _ in range(5):
+        y *= y
+    return y
 
 
-@kernel(fastmath={"contract"}, _nrt=False)
-def advance(
-    constants: np.ndarray,
-    state: np.ndarray,
-    current: np.ndarray,
-    excitation: np.ndarray,
-    inhibition: np.ndarray,
-    fired: np.ndarray,
-) -> None:
-    """One step of the network. `fired` counts each neuron's spikes in it."""
+@part(forceinline=True, fastmath=CONTRACT)
+def step(
+    constants: np.ndarray, state: Lanes, current_pa: Lanes, excitation: Lanes, inhibition: Lanes
+) -> tuple[Lanes, ...]:
     substeps, keep, mv_per_pa, g_l, e_l, v_t, sharpness, g_ca, e_ca, g_k, e_k = constants[:11]
     half_m, half_h, half_p, half_q, slope_m, slope_h, slope_p, slope_q = constants[11:19]
     rate_m, rate_h, rate_p, rate_q, rate_c, c_rest, influx, peak, reset, boost = constants[19:]
-    per_m, per_h, per_p, per_q = ONE / slope_m, ONE / slope_h, ONE / slope_p, ONE / slope_q
-    per_sharpness, per_leak = ONE / sharpness, ONE / g_l
-    vs, ms, hs, ps, qs, cs, gs = (
-        state[0],
-        state[1],
-        state[2],
-        state[3],
-        state[4],
-        state[5],
-        state[6],
-    )
-    for j in range(len(vs)):
-        g = keep * gs[j] + (excitation[j] - inhibition[j])
-        gs[j] = ZERO if abs(g) < NEGLIGIBLE else g
-        fired[j] = ZERO
+    per_m, per_h, per_p, per_q = 1 / slope_m, 1 / slope_h, 1 / slope_p, 1 / slope_q
+    v, m, h, p, q, c, g = state
+    g = flushed(keep * g + (excitation - inhibition))
+    fired = filled(v, 0)
     for _ in range(int(substeps)):
-        for j in range(len(vs)):
-            v, m, h, p, q, c = vs[j], ms[j], hs[j], ps[j], qs[j], cs[j]
-            leak = g_l * (e_l - v + sharpness * exp((v - v_t) * per_sharpness))
-            calcium = g_ca * m * m * m * h * (e_ca - v)
-            opened = (p * q) * (p * q)
-            total = leak + calcium + g_k * opened * opened * (e_k - v) - gs[j] * v + current[j]
+        leak = g_l * (e_l - v + sharpness * exp((v - v_t) * (1 / sharpness)))
+        calcium = g_ca * m * m * m * h * (e_ca - v)
+        opened = (p * q) * (p * q)
+        total = leak + calcium + g_k * opened * opened * (e_k - v) - g * v + current_pa
 
-            ms[j] = m + rate_m * (ONE / (ONE + exp((half_m - v) * per_m)) - m)
-            hs[j] = h + rate_h * (ONE / (ONE + exp((v - half_h) * per_h)) - h)
-            ps[j] = p + rate_p * (ONE / (ONE + exp((half_p - c) * per_p)) - p)
-            qs[j] = q + rate_q * (ONE / (ONE + exp((half_q - v) * per_q)) - q)
-            c = c + rate_c * (c_rest + influx * calcium - c)
-            v = v + mv_per_pa * total
+        m += rate_m * (1 / (1 + exp((half_m - v) * per_m)) - m)
+        h += rate_h * (1 / (1 + exp((v - half_h) * per_h)) - h)
+        p += rate_p * (1 / (1 + exp((half_p - c) * per_p)) - p)
+        q += rate_q * (1 / (1 + exp((half_q - v) * per_q)) - q)
+        c += rate_c * (c_rest + influx * calcium - c)
+        v += mv_per_pa * total
 
-            spiked = v > peak
-            v = reset + current[j] * per_leak if spiked else v
-            vs[j] = FLOOR if v < FLOOR else v
-            cs[j] = c + boost if spiked else c
-            fired[j] += ONE if spiked else ZERO
-
-
-def forward(
-    n: int,
-    constants: Pointer,
-    state: Pointer,
-    current: Pointer,
-    excitation: Pointer,
-    inhibition: Pointer,
-    tape: Pointer,
-    spikes: Pointer,
-) -> int:
-    fired = carray(tape, n)
-    drive = carray(current, n), carray(excitation, n), carray(inhibition, n)
-    advance(carray(constants, CONSTANTS), carray(state, (VARIABLES, n)), *drive, fired)
-    n_fired = np.int32(0)
-    for j in range(n):
-        spikes[j] = np.uint8(fired[j])
-        n_fired = np.int32(n_fired + (fired[j] > ZERO))
-    return int(n_fired)
+        spiked = v > peak
+        v = where(spiked, reset + current_pa * (1 / g_l), v)
+        v = where(v < FLOOR_MV, FLOOR_MV, v)
+        c = where(spiked, c + boost, c)
+        fired = where(spiked, fired + 1, fired)
+    return fired, (v, m, h, p, q, c, g), (fired,)
 
 
-def backward(
-    n: int,
-    constants: Pointer,
-    tape: Pointer,
-    d_spikes: Pointer,
-    d_state: Pointer,
-    d_current: Pointer,
-    d_excitation: Pointer,
-    d_inhibition: Pointer,
-) -> None:
+@inlined
+def step_back(
+    constants: np.ndarray, tape: Lanes, d_spikes: Lanes, d_state: Lanes
+) -> tuple[Lanes, ...]:
     """Its spikes carry no gradient, so none reaches its inputs."""
-    for j in range(n):
-        d_current[j] = d_excitation[j] = d_inhibition[j] = ZERO
-    for j in range(VARIABLES * n):
-        d_state[j] = ZERO
+    zero = filled(d_spikes, 0)
+    return (zero, zero, zero, zero, zero, zero, zero), zero, zero, zero
 
 
 @kernel()
@@ -140,17 +99,19 @@ def present(
     counts: np.ndarray,
 ) -> None:
     """Play [step, afferent] spikes; fill `calcium_nm` [step, neuron] and add to `counts`."""
-    arriving, nothing, fired = np.zeros_like(current), np.zeros_like(current), current.copy()
-    for step in range(len(afferent_spikes)):
-        for i in range(afferent_spikes.shape[1]):
-            if afferent_spikes[step, i]:
-                for j in range(len(arriving)):
-                    arriving[j] += afferent_spikes[step, i] * weights_ns[i, j]
-        advance(constants, state, current, arriving, nothing, fired)
-        for j in range(len(arriving)):
-            calcium_nm[step, j] = state[CALCIUM, j]
-            counts[j] += fired[j]
-            arriving[j] = ZERO
+    nothing = filled(current, 0)
+    for first in range(0, len(current), LANES):
+        now, total = load_rows(state[:, first:], VARIABLES), load_some(counts[first:])
+        for t in range(len(afferent_spikes)):
+            arriving = nothing
+            for i in range(afferent_spikes.shape[1]):
+                if afferent_spikes[t, i]:
+                    arriving += afferent_spikes[t, i] * load_some(weights_ns[i, first:])
+            fired, now, _ = step(constants, now, load_some(current[first:]), arriving, nothing)
+            store_some(calcium_nm[t, first:], now[CALCIUM])
+            total += fired
+        store_rows(state[:, first:], now)
+        store_some(counts[first:], total)
 
 
-KERNEL = NeuronKernel(constants, 1, forward, backward)
+KERNEL = NeuronKernel(constants, VARIABLES, tape_rows=1, step=step, step_back=step_back)

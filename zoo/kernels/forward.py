@@ -1,162 +1,214 @@
-"""One trial through any graph, forward in time."""
+"""Trials through any graph, forward in time."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from zoo.kernels.interface import call_forward, eight_bytes, kernel
+from zoo.kernels.interface import inlined, kernel, part
+from zoo.kernels.lanes import LANES, bits, converted, filled, load, load_some, store, store_some
+from zoo.kernels.neuron import call
 from zoo.kernels.noise import draw_background
-from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Plan, Workspace
+from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Share, Workspace
+from zoo.kernels.shares import claim, copy, copy_owned_state, owned_tiles, tiles_of
+from zoo.kernels.synapses import deliver, list_spikes
 
-ZERO = np.float32(0)
+
+class Timeline(NamedTuple):
+    """The network's state at some moments: the start, maybe between segments, and the end."""
+
+    variables: np.ndarray  # [moment, trial, variable]
+    recent: np.ndarray  # [moment, trial, row, neuron]
 
 
-@kernel(_nrt=False)
-def list_fired(spikes: np.ndarray, fired: np.ndarray) -> int:
-    """Write the indices of the non-zero `spikes` to `fired`; return how many there are."""
+@inlined
+def columns(at: int, population: Any, tile: int) -> slice:
+    """A tile's place in an array that holds the population from `at` on."""
+    return slice(at + tile * LANES, at + population.neurons)
+
+
+@inlined
+def tape_row(population: Any, tile: int, step: int) -> int:
+    return population.tape_at + (tile * SEGMENT_STEPS + step) * population.tape_rows
+
+
+@inlined
+def run_tile(
+    plan: Plan, batch: Batch, work: Workspace, trial: int, p: int, tile: int, start: int, stop: int
+) -> None:
+    """One tile from step `start` to `stop`, within a segment."""
+    population, steps, within = plan.populations[p], stop - start, start % SEGMENT_STEPS
+    row, varies = plan.history + within, population.input_at != ABSENT
+    spikes = work.spikes[population.tiles_at + tile, row:]
+    own_input, samples = columns(population.input_at, population, tile), batch.sample_of_step[start:]
+    if population.forward == ABSENT:
+        own_input = own_input if varies else slice(0, 0)
+        for t in range(steps):
+            store(spikes[t], load_some(batch.source_spikes[trial, samples[t], own_input]))
+        return
+
+    offsets = load_some(batch.offsets[columns(population.neurons_at, population, tile)])
+    store(work.current[0], offsets)
+    for t in range(steps if varies else 0):
+        store(work.current[t], offsets + load_some(batch.currents[trial, samples[t], own_input]))
+
+    excitation, inhibition = work.excitation[:steps], work.inhibition[:steps]
+    if population.noisy:
+        clock, first = batch.first_step + start, population.neurons_at + tile * LANES
+        levels, key = population.noise_levels, batch.noise_keys[trial]
+        draw_background(excitation, key, clock, first, levels, plan.noise_pa[p])
+    for k in range(population.projections):
+        projection = plan.projections[population.projections_at + k]
+        sources = plan.populations[projection.source].neurons
+        weights = batch.weights[projection.weights_at + tile * sources :]
+        listed = work.listed[projection.source, row - projection.delay :]
+        kept = k > 0 or population.noisy != 0, k > 0
+        deliver(weights, listed, work.fired, work.times, excitation, inhibition, *kept)
+    for t in range(0 if population.projections else steps):
+        store(inhibition[t], filled(inhibition, 0))
+        if not population.noisy:
+            store(excitation[t], filled(excitation, 0))
+
+    numbers = (steps, population.neurons, tile * LANES, int(varies), len(work.tape))
+    constants, state = plan.constants[population.constants_at :], work.state[population.state_at :]
+    tape = work.tape[tape_row(population, tile, within) :]
+    arrays = (constants, state, work.current, excitation, inhibition, tape, spikes)
+    call(population.forward, numbers, arrays)
+
+
+@inlined
+def list_population(plan: Plan, work: Workspace, p: int, rows: range) -> None:
+    population = plan.populations[p]
+    if population.sends:
+        spikes = work.spikes[population.tiles_at :]
+        list_spikes(spikes, population.neurons, rows, work.listed[p], work.fired, work.times)
+
+
+@part()
+def advance(
+    plan: Plan, batch: Batch, work: Workspace, share: Share, start: int, stop: int
+) -> None:
+    """Run a segment, from the workspace's state and its first `history` rows of spikes."""
+    for p, population in enumerate(plan.populations):
+        work.listed[p, 0] = population.tiles_at * work.spikes.shape[1] * LANES
+        list_population(plan, work, p, range(plan.history))
+    for stage in plan.stages:
+        for begin in range(start, stop, stage.block_steps):
+            end = min(begin + stage.block_steps, stop)
+            rows = range(plan.history + begin - start, plan.history + end - start)
+            for p in range(stage.first, stage.stop):
+                for tile in tiles_of(plan.populations[p], share):
+                    run_tile(plan, batch, work, share.trial, p, tile, begin, end)
+                list_population(plan, work, p, rows)
+
+
+@part()
+def restore(plan: Plan, work: Workspace, timeline: Timeline, moment: int, trial: int) -> None:
+    copy(timeline.variables[moment, trial], work.state)
+    for population in plan.populations:
+        for tile in range(population.tiles):
+            own = columns(population.neurons_at, population, tile)
+            for row in range(plan.history):
+                recent = load_some(timeline.recent[moment, trial, row, own])
+                store(work.spikes[population.tiles_at + tile, row], recent)
+
+
+@part()
+def save(plan: Plan, work: Workspace, timeline: Timeline, moment: int, share: Share) -> None:
+    copy_owned_state(plan.populations, share, work.state, timeline.variables[moment, share.trial])
+    for population in plan.populations:
+        for tile in owned_tiles(population, share):
+            own = columns(population.neurons_at, population, tile)
+            for row in range(plan.history):
+                recent = load(work.spikes[population.tiles_at + tile, row])
+                store_some(timeline.recent[moment, share.trial, row, own], recent)
+
+
+@part()
+def count(
+    plan: Plan,
+    spikes: np.ndarray,
+    share: Share,
+    steps: range,
+    bin_steps: int,
+    counts: np.ndarray,
+) -> None:
+    """Add a segment's spikes to a trial's [bin, column] counts."""
+    for population in plan.populations:
+        for tile in owned_tiles(population, share) if population.counts_at != ABSENT else range(0):
+            rows = spikes[population.tiles_at + tile, plan.history :]
+            own, step = columns(population.counts_at, population, tile), steps.start
+            for which in range(step // bin_steps, (steps.stop - 1) // bin_steps + 1):
+                total, end = filled(counts, 0), min((which + 1) * bin_steps, steps.stop)
+                for row in rows[step - steps.start : end - steps.start]:
+                    total += converted(load(row), counts)
+                if bits(total > 0):  # untouched pages of a sparse result take no memory
+                    store_some(counts[which, own], load_some(counts[which, own]) + total)
+                step = end
+
+
+@part()
+def list_events(
+    plan: Plan, spikes: np.ndarray, share: Share, first: int, steps: int, width: int, events: np.ndarray
+) -> int:
+    """Write (first + step)·width + column for the spikes that fit; return the number of all."""
     found = 0
-    for start in range(0, len(spikes), 8):
-        if start + 8 > len(spikes) or eight_bytes(spikes, start) != 0:
-            for j in range(start, min(start + 8, len(spikes))):
-                if spikes[j]:
-                    fired[found] = j
-                    found += 1
+    for population in plan.populations:
+        for tile in owned_tiles(population, share) if population.counts_at != ABSENT else range(0):
+            for t in range(steps):
+                row = spikes[population.tiles_at + tile, plan.history + t]
+                left = bits(load(row) > 0)
+                while left and tile * LANES + trailing_zeros(left) < population.neurons:
+                    lane = trailing_zeros(left)
+                    for _ in range(row[lane]):
+                        if found < len(events):
+                            column = population.counts_at + tile * LANES + lane
+                            events[found] = (first + t) * width + column
+                        found += 1
+                    left &= left - 1
     return found
 
 
-@kernel(_nrt=False)
-def load_history(plan: Plan, work: Workspace, recent: np.ndarray) -> None:
-    """Start a segment from the spikes that are still on their way."""
-    for row in range(plan.history):
-        for j in range(recent.shape[1]):
-            work.spikes[row, j] = recent[row, j]
-        for p, population in enumerate(plan.populations):
-            own = slice(population.neurons_at, population.neurons_at + population.neurons)
-            work.n_fired[row, p] = list_fired(work.spikes[row, own], work.fired[row, own])
-
-
-@kernel(_nrt=False)
-def advance(
-    plan: Plan, work: Workspace, inputs: np.ndarray, noise_key: int, start: int, stop: int
-) -> None:
-    """Run the steps from `start` to `stop`, at most a segment, into the workspace."""
-    for step in range(start, stop):
-        row = plan.history + step - start
-        tape = work.tape[min(step - start, len(work.tape) - 1)]
-        for p, population in enumerate(plan.populations):
-            n, first = population.neurons, population.neurons_at
-            current = plan.offsets[first : first + n]
-            if population.input_at != ABSENT:
-                offsets, current = current, work.drive[0, :n]
-                sample = inputs[plan.sample_of_step[step], population.input_at :]
-                for j in range(n):
-                    current[j] = offsets[j] + sample[j]
-
-            excitation, inhibition = work.drive[1, :n], work.drive[2, :n]
-            for j in range(n):
-                inhibition[j] = 0
-            if population.noisy:
-                clock, levels = plan.first_step + step, population.noise_levels
-                draw_background(excitation, noise_key, clock, first, levels, plan.noise_pa[p])
-            else:
-                for j in range(n):
-                    excitation[j] = 0
-
-            for projection in plan.projections[population.projections_at :][
-                : population.projections
-            ]:
-                sent = row - projection.delay
-                source_at = plan.populations[projection.source].neurons_at
-                for k in range(work.n_fired[sent, projection.source]):
-                    i = work.fired[sent, source_at + k]
-                    count = np.float32(work.spikes[sent, source_at + i])
-                    weights = plan.weights[projection.weights_at + i * n :]
-                    for j in range(n):
-                        weight = count * weights[j]
-                        excitation[j] += weight if weight > ZERO else ZERO
-                        inhibition[j] -= weight if weight < ZERO else ZERO
-
-            spikes = work.spikes[row, first : first + n]
-            constants = plan.constants[population.constants_at :]
-            state, own_tape = work.state[population.state_at :], tape[population.tape_at :]
-            arrays = (constants, state, current, excitation, inhibition, own_tape, spikes)
-            work.n_fired[row, p] = call_forward(population.forward, n, arrays)
-            if work.n_fired[row, p]:
-                list_fired(spikes, work.fired[row, first:])
-
-
-@kernel(_nrt=False)
-def collect(
-    plan: Plan, work: Workspace, start: int, stop: int, counts: np.ndarray, events: np.ndarray
-) -> int:
-    """Add a segment's spikes to `counts`, list those that fit in `events`; return their number."""
-    n_events = 0
-    for step in range(start, stop):
-        row = plan.history + step - start
-        in_bin = counts[step // plan.bin_steps]
-        for p, population in enumerate(plan.populations):
-            if population.counts_at == ABSENT:
-                continue
-            for k in range(work.n_fired[row, p]):
-                i = work.fired[row, population.neurons_at + k]
-                for _ in range(work.spikes[row, population.neurons_at + i]):
-                    in_bin[population.counts_at + i] += 1
-                    if n_events < len(events):
-                        events[n_events, 0] = step
-                        events[n_events, 1] = population.counts_at + i
-                    n_events += 1
-    return n_events
-
-
 @kernel()
-def run_trial(
+def run_shares(
     plan: Plan,
+    batch: Batch,
     work: Workspace,
-    state: np.ndarray,
-    recent: np.ndarray,
-    inputs: np.ndarray,
-    noise_key: int,
+    claimed: np.ndarray,
+    parts: int,
+    timeline: Timeline,
     counts: np.ndarray,
-    saved_state: np.ndarray,
-    saved_recent: np.ndarray,
     record: bool,
 ) -> np.ndarray:
-    """Update `state`, `recent` and `counts` in place, and return [event, (step, column)].
+    """Take shares until none is left. Fill `timeline` from its first moment, and `counts`.
 
-    Each segment's starting point goes to `saved_state` and `saved_recent`, unless they are empty.
+    Returns the spikes, in no order, as (trial·steps + step)·columns + column.
     """
-    steps = len(plan.sample_of_step)
-    events = np.empty((0, 2), np.int32)
-    n_events = 0
-    copy(state, work.state)
-    for segment, start in enumerate(range(0, steps, SEGMENT_STEPS)):
-        stop = min(start + SEGMENT_STEPS, steps)
-        if len(saved_state):
-            copy(work.state, saved_state[segment])
-            copy(recent.ravel(), saved_recent[segment].ravel())
-        load_history(plan, work, recent)
-        advance(plan, work, inputs, noise_key, start, stop)
-        copy(work.spikes[stop - start :][: plan.history].ravel(), recent.ravel())
-
-        room = (
-            n_events + total(work.spikes[plan.history :][: stop - start].ravel()) if record else 0
-        )
-        if room > len(events):
-            events, full = np.empty((2 * room, 2), np.int32), events
-            copy(full.ravel(), events.ravel())
-        n_events += collect(plan, work, start, stop, counts, events[n_events:])
-    copy(work.state, state)
-    return events[:n_events]
-
-
-# Numba's own slice assignment and sum take seconds longer to compile.
-@kernel(_nrt=False)
-def copy(source: np.ndarray, target: np.ndarray) -> None:
-    for j in range(len(source)):
-        target[j] = source[j]
-
-
-@kernel(_nrt=False)
-def total(spikes: np.ndarray) -> int:
-    count = np.uint32(0)
-    for j in range(len(spikes)):
-        count = np.uint32(count + spikes[j])
-    return int(count)
+    steps, moments = len(batch.sample_of_step), len(timeline.variables)
+    events, n_events = np.empty(0, np.int64), 0
+    while True:
+        task = claim(claimed)
+        if task >= len(counts) * parts:
+            return events[:n_events]
+        share = Share(task // parts, task % parts, parts)
+        restore(plan, work, timeline, 0, share.trial)
+        for start in range(0, steps, SEGMENT_STEPS):
+            stop = min(start + SEGMENT_STEPS, steps)
+            if start and moments > 2:
+                save(plan, work, timeline, start // SEGMENT_STEPS, share)
+            advance(plan, batch, work, share, start, stop)
+            count(plan, work.spikes, share, range(start, stop), batch.bin_steps, counts[share.trial])
+            while record:
+                first, free = share.trial * steps + start, events[n_events:]
+                needed = n_events + list_events(
+                    plan, work.spikes, share, first, stop - start, counts.shape[2], free
+                )
+                if needed <= len(events):
+                    n_events = needed
+                    break
+                events, full = np.empty(2 * needed, np.int64), events[:n_events]
+                copy(full, events)
+            for tile in work.spikes:
+                for row in range(plan.history):
+                    store(tile[row], load(tile[stop - start + row]))
+        save(plan, work, timeline, moments - 1, share)

@@ -1,16 +1,16 @@
 """The compiled step of `zoo.neurons.LIF`: the same operations in the same order."""
 
 import numpy as np
-from numba import carray
 
-from zoo.kernels.interface import NEGLIGIBLE, NeuronKernel, Pointer
+from zoo.kernels.functions import flushed, surrogate
+from zoo.kernels.interface import CONTRACT, NEGLIGIBLE, inlined, part
+from zoo.kernels.lanes import Lanes, where
+from zoo.kernels.neuron import NeuronKernel
 from zoo.neurons import LIF
 
-# Literals are float32, or Numba would widen the whole loop to float64.
-ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 # Taped for a refractory neuron: above threshold, so nothing flows back through
 # V, and so far above it that the surrogate gradient is zero.
-HELD = np.float32(np.inf)
+HELD = np.inf
 
 
 def constants(neuron: LIF, dt_ms: float) -> tuple[float, ...]:
@@ -27,65 +27,44 @@ def constants(neuron: LIF, dt_ms: float) -> tuple[float, ...]:
     )
 
 
-def forward(
-    n: int,
-    constants: Pointer,
-    state: Pointer,
-    current: Pointer,
-    excitation: Pointer,
-    inhibition: Pointer,
-    tape: Pointer,
-    spikes: Pointer,
-) -> int:
-    mv_per_pa, leak, keep_ex, keep_in, threshold, rest, reset, hold, _ = carray(constants, 9)
-    rows = carray(state, (4, n))
-    v_mv, i_ex_pa, i_in_pa, held_steps = rows[0], rows[1], rows[2], rows[3]
-    n_fired = np.int32(0)
-    for j in range(n):
-        v = v_mv[j]
-        v += mv_per_pa * (leak * (rest - v) + i_ex_pa[j] - i_in_pa[j] + current[j])
-        i_ex = keep_ex * i_ex_pa[j] + excitation[j]
-        i_in = keep_in * i_in_pa[j] + inhibition[j]
-        held = held_steps[j]
-        fired = (v > threshold) & (held <= ZERO)
-        tape[j] = HELD if held > ZERO else v
-        v_mv[j] = reset if fired | (held > ZERO) else v
-        i_ex_pa[j] = i_ex if i_ex > NEGLIGIBLE else ZERO
-        i_in_pa[j] = i_in if i_in > NEGLIGIBLE else ZERO
-        held_steps[j] = hold if fired else (held - ONE if held > ZERO else ZERO)
-        spikes[j] = fired
-        n_fired = np.int32(n_fired + fired)
-    return int(n_fired)
+@inlined
+def step(
+    constants: np.ndarray, state: Lanes, current_pa: Lanes, excitation: Lanes, inhibition: Lanes
+) -> tuple[Lanes, ...]:
+    mv_per_pa, leak, keep_ex, keep_in, threshold, rest, reset, hold, _ = constants
+    v_mv, i_ex_pa, i_in_pa, held_steps = state
+    v_mv += mv_per_pa * (leak * (rest - v_mv) + i_ex_pa - i_in_pa + current_pa)
+    i_ex_pa = decayed(keep_ex, i_ex_pa, excitation)
+    i_in_pa = decayed(keep_in, i_in_pa, inhibition)
+    held = held_steps > 0
+    fired = (v_mv > threshold) & ~held
+    tape = (where(held, HELD, v_mv),)
+    v_mv = where(fired | held, reset, flushed(v_mv))
+    held_steps = where(fired, hold, where(held, held_steps - 1, 0))
+    return fired, (v_mv, i_ex_pa, i_in_pa, held_steps), tape
 
 
-def backward(
-    n: int,
-    constants: Pointer,
-    tape: Pointer,
-    d_spikes: Pointer,
-    d_state: Pointer,
-    d_current: Pointer,
-    d_excitation: Pointer,
-    d_inhibition: Pointer,
-) -> None:
-    mv_per_pa, leak, keep_ex, keep_in, threshold, _, _, _, width = carray(constants, 9)
-    rows = carray(d_state, (4, n))
-    d_v_mv, d_i_ex_pa, d_i_in_pa = rows[0], rows[1], rows[2]
-    for j in range(n):
-        v, d_v_after, d_i_ex, d_i_in = tape[j], d_v_mv[j], d_i_ex_pa[j], d_i_in_pa[j]
-        distance = width + abs(v - threshold)
-        d_v = d_spikes[j] * (HALF * width) / (distance * distance)
-        d_v += ZERO if v > threshold else d_v_after
-        d_total = mv_per_pa * d_v
-        d_current[j] = d_total
-        d_excitation[j] = d_i_ex
-        d_inhibition[j] = d_i_in
-        d_v -= leak * d_total
-        d_i_ex = keep_ex * d_i_ex + d_total
-        d_i_in = keep_in * d_i_in - d_total
-        d_v_mv[j] = ZERO if abs(d_v) < NEGLIGIBLE else d_v
-        d_i_ex_pa[j] = ZERO if abs(d_i_ex) < NEGLIGIBLE else d_i_ex
-        d_i_in_pa[j] = ZERO if abs(d_i_in) < NEGLIGIBLE else d_i_in
+@inlined
+def decayed(keep: float, current_pa: Lanes, arriving_pa: Lanes) -> Lanes:
+    current_pa = keep * current_pa + arriving_pa
+    return where(current_pa > NEGLIGIBLE, current_pa, 0)
 
 
-KERNEL = NeuronKernel(constants, 1, forward, backward)
+@part(forceinline=True, fastmath=CONTRACT)
+def step_back(
+    constants: np.ndarray, tape: Lanes, d_spikes: Lanes, d_state: Lanes
+) -> tuple[Lanes, ...]:
+    mv_per_pa, leak, keep_ex, keep_in, threshold, _, _, _, width = constants
+    (v_mv,), (d_v, d_i_ex, d_i_in, d_held) = tape, d_state
+    d_v = d_spikes * surrogate(v_mv - threshold, width) + where(v_mv > threshold, 0, d_v)
+    d_total = mv_per_pa * d_v
+    d_state = (
+        flushed(d_v - leak * d_total),
+        flushed(keep_ex * d_i_ex + d_total),
+        flushed(keep_in * d_i_in - d_total),
+        d_held,
+    )
+    return d_state, d_total, d_i_ex, d_i_in
+
+
+KERNEL = NeuronKernel(constants, variables=4, tape_rows=1, step=step, step_back=step_back)

@@ -7,9 +7,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from zoo.kernels.interface import kernel
+from zoo.kernels.interface import inlined, part
+from zoo.kernels.lanes import Lanes, bits, filled, lane_numbers, store, where
 
-MOST_NOISE_SPIKES = 12  # in one step; fixed, so that the comparisons unroll and vectorise
+MOST_NOISE_SPIKES = 12  # in one step; fixed, so that the comparisons unroll
 MULTIPLIERS = (0x21F0AAAD, 0x735A2D97)
 NEURON_STRIDE = 0x9E3779B1
 
@@ -18,7 +19,7 @@ NEURON_STRIDE = 0x9E3779B1
 def mix(typing_context: Any, base: Any, index: Any) -> Any:
     """The hash of base + index·NEURON_STRIDE.
 
-    It is LLVM code because Numba widens integers to 64 bits, which halves the vector lanes.
+    It is LLVM code because Numba widens integers to 64 bits, and this must wrap at 32.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -31,28 +32,25 @@ def mix(typing_context: Any, base: Any, index: Any) -> Any:
     return types.uint32(types.uint32, types.uint32), generate
 
 
-@kernel(inline="always")
-def draw_up_to(
-    most: int, excitation: np.ndarray, base: int, levels: np.ndarray, weight_pa: Any
-) -> bool:
-    """Draw counts of up to `most`, and say whether any should have been larger."""
-    largest = np.uint32(0)
-    for j in range(len(excitation)):
-        uniform = mix(base, j)
-        count = np.float32(0)
-        for k in range(most):
-            count = np.float32(k + 1) if uniform > levels[k] else count
-        excitation[j] = weight_pa * count
-        largest = max(largest, uniform)
-    return largest > levels[min(most, MOST_NOISE_SPIKES - 1)]
+@inlined
+def mix_lanes(x: Lanes) -> Lanes:
+    x = (x ^ (x >> 16)) * MULTIPLIERS[0]
+    x = (x ^ (x >> 15)) * MULTIPLIERS[1]
+    return x ^ (x >> 15)
 
 
-@kernel(_nrt=False)
+@part()
 def draw_background(
-    excitation: np.ndarray, key: int, step: int, first: int, levels: np.ndarray, weight_pa: Any
+    excitation: np.ndarray, key: int, clock: int, first: int, levels: np.ndarray, weight_pa: Any
 ) -> None:
-    """Fill `excitation` with the Poisson input of the neurons from `first` on."""
-    base = np.uint32(mix(key ^ mix(step, 0), 0) + first * NEURON_STRIDE)
-    # Half of the comparisons are enough for most steps.
-    if draw_up_to(MOST_NOISE_SPIKES // 2, excitation, base, levels, weight_pa):
-        draw_up_to(MOST_NOISE_SPIKES, excitation, base, levels, weight_pa)
+    """Fill [step, lane] with the Poisson input from step `clock` and neuron `first` on."""
+    neurons, usual = (lane_numbers() + first) * NEURON_STRIDE, MOST_NOISE_SPIKES // 2
+    for t in range(len(excitation)):
+        uniform = mix_lanes(neurons + mix(key ^ mix(clock + t, 0), 0))
+        count = filled(excitation, 0)
+        for k in range(usual):
+            count = where(uniform > levels[k], k + 1, count)
+        if bits(uniform > levels[usual]):
+            for k in range(usual, MOST_NOISE_SPIKES):
+                count = where(uniform > levels[k], k + 1, count)
+        store(excitation[t], weight_pa * count)

@@ -1,13 +1,18 @@
-"""A network as the flat tables that the compiled kernels read."""
+"""A network as the flat tables that the compiled kernels read.
+
+A population is cut into tiles of LANES neurons. One tile runs through a block of steps before
+the next one starts, so that its state stays in registers and its weights in the cache.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from zoo.kernels.lanes import LANES
 from zoo.kernels.noise import MOST_NOISE_SPIKES
 
-# Time is walked in segments. The backward pass keeps only each segment's first
-# state and recomputes the rest, so that its tape stays in the processor's cache.
+# Time is walked in segments. The backward pass keeps only each segment's first state and
+# recomputes the rest, so that its tape stays in the cache. At most 64: a step is a bit.
 SEGMENT_STEPS = 64
 
 ABSENT = -1
@@ -17,15 +22,21 @@ POPULATION = np.dtype(
     [
         ("neurons", np.int64),
         ("neurons_at", np.int64),
+        ("tiles", np.int64),
+        ("tiles_at", np.int64),
+        ("variables", np.int64),
         ("state_at", np.int64),
         ("constants_at", np.int64),
+        ("tape_rows", np.int64),
         ("tape_at", np.int64),
         ("input_at", np.int64),  # ABSENT: no input
         ("counts_at", np.int64),  # ABSENT: its spikes are neither counted nor recorded
         ("projections_at", np.int64),
         ("projections", np.int64),
-        ("forward", np.int64),
-        ("backward", np.int64),  # ABSENT: no gradient passes through it
+        ("forward", np.int64),  # ABSENT: a spike source
+        ("backward", np.int64),
+        ("differentiable", np.int64),
+        ("sends", np.int64),  # 0: no projection starts here, so its tiles can be shared out
         ("noisy", np.int64),
         ("noise_levels", np.uint32, (MOST_NOISE_SPIKES,)),
     ]
@@ -37,57 +48,114 @@ PROJECTION = np.dtype(
         ("source", np.int64),
         ("delay", np.int64),
         ("weights_at", np.int64),
-        ("backpropagate", np.int64),
+        ("transposed_at", np.int64),  # ABSENT: no gradient passes back to the source
     ]
 )
 
+# Populations that form a loop, and so take turns in blocks as short as its delay; or a single one.
+STAGE = np.dtype([("first", np.int64), ("stop", np.int64), ("block_steps", np.int64)])
+
 
 class Plan(NamedTuple):
+    """What depends on the graph alone."""
+
+    stages: np.ndarray
     populations: np.ndarray
     projections: np.ndarray
     constants: np.ndarray
     noise_pa: np.ndarray  # [population]
-    weights: np.ndarray
+    history: int  # the longest delay, in steps
+
+
+class Batch(NamedTuple):
+    """What is new in each run."""
+
+    weights: np.ndarray  # [row, lane]: each projection as `packed` gives it
     offsets: np.ndarray  # [neuron]
+    currents: np.ndarray  # [trial, sample, column]
+    source_spikes: np.ndarray  # [trial, sample, column], uint8
+    noise_keys: np.ndarray
     sample_of_step: np.ndarray
     first_step: int
     bin_steps: int
-    history: int  # the longest delay, in steps
-    state_width: int
-    tape_width: int
+
+
+class Share(NamedTuple):
+    """One thread's task: a trial, and in it one of `parts` ranges of the last layers' tiles.
+
+    Every part computes the layers before those for itself, so no thread waits for another.
+    """
+
+    trial: int
+    part: int
+    parts: int
 
 
 class Workspace(NamedTuple):
     """One thread's scratch arrays. A row is a step: `history` old ones, then a segment."""
 
     state: np.ndarray
-    spikes: np.ndarray  # [row, neuron]
-    fired: np.ndarray  # [row, neuron]: per population, the indices of those that fired
-    n_fired: np.ndarray  # [row, population]
-    drive: np.ndarray  # [3, largest population]: current, excitation, inhibition
-    tape: np.ndarray  # [1 or SEGMENT_STEPS, tape width]
+    spikes: np.ndarray  # [tile, row, lane]
+    # A sending population's spikes once more, as lists that begin at `listed[population, row]`.
+    listed: np.ndarray
+    fired: np.ndarray  # the neuron
+    times: np.ndarray  # how often it fired in that step
+    current: np.ndarray  # [step, lane], like the next two: the drive of the tile in hand
+    excitation: np.ndarray
+    inhibition: np.ndarray
+    tape: np.ndarray  # [row, lane]; empty unless gradients are wanted
 
 
-def new_workspace(plan: Plan, tape_steps: int) -> Workspace:
-    rows, neurons, dtype = plan.history + SEGMENT_STEPS, len(plan.offsets), plan.offsets.dtype
-    largest = plan.populations[plan.populations["neurons"].argmax()]
+def new_workspace(plan: Plan, taping: bool) -> Workspace:
+    populations, dtype = plan.populations, plan.constants.dtype
+    rows, tiles = plan.history + SEGMENT_STEPS, int(populations["tiles"].sum())
+    tape_rows = SEGMENT_STEPS * int(populations["tiles"] @ populations["tape_rows"])
+    drive = aligned(3 * SEGMENT_STEPS, dtype).reshape(3, SEGMENT_STEPS, LANES)
     return Workspace(
-        _aligned(1, plan.state_width, dtype, largest["state_at"])[0, : plan.state_width],
-        np.empty((rows, neurons), np.uint8),
-        np.empty((rows, neurons), np.int32),
-        np.empty((rows, len(plan.populations)), np.int32),
-        _aligned(3, largest["neurons"], dtype, 0),
-        _aligned(tape_steps, plan.tape_width, dtype, largest["tape_at"]),
+        np.empty(int(populations["neurons"] @ populations["variables"]), dtype),
+        aligned(tiles * rows, np.dtype(np.uint8)).reshape(tiles, rows, LANES),
+        np.empty((len(populations), rows + 1), np.int64),
+        np.empty(tiles * rows * LANES, np.uint32),
+        np.empty(tiles * rows * LANES, dtype),
+        *drive,
+        aligned(tape_rows if taping else 0, dtype),
     )
 
 
-def _aligned(rows: int, least_width: int, dtype: np.dtype, column: int) -> np.ndarray:
-    """An empty matrix in which `column` starts a cache line in every row.
+def aligned(rows: int, dtype: np.dtype) -> np.ndarray:
+    """An empty [row, lane] that starts a cache line. A load that straddles two costs double."""
+    spare = np.empty((rows + 1) * LANES, dtype)
+    start = -spare.__array_interface__["data"][0] % 64 // dtype.itemsize
+    return spare[start : start + rows * LANES].reshape(rows, LANES)
 
-    A vector load that straddles two lines costs double.
-    """
-    per_line = 64 // dtype.itemsize
-    width = -(-int(least_width) // per_line) * per_line
-    spare = np.empty(rows * width + per_line, dtype)
-    start = -(spare.ctypes.data // dtype.itemsize + int(column)) % per_line
-    return spare[start : start + rows * width].reshape(rows, width)
+
+def tiles_for(neurons: int) -> int:
+    return -(-neurons // LANES)
+
+
+def packed(matrices: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    """Each [source, target] as [tile of targets, source, lane], padded with zeros, end to end."""
+    rows = aligned(sum(len(each) * tiles_for(each.shape[1]) for each in matrices), dtype)
+    for matrix, tiled in zip(matrices, _tiled(rows, [m.shape for m in matrices]), strict=True):
+        full, rest = divmod(matrix.shape[1], LANES)
+        tiled[:, :full] = matrix[:, : full * LANES].reshape(len(matrix), full, LANES)
+        if rest:
+            tiled[:, full, :rest], tiled[:, full, rest:] = matrix[:, -rest:], 0
+    return rows
+
+
+def unpacked(rows: np.ndarray, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    return [
+        np.ascontiguousarray(tiled.reshape(sources, -1)[:, :targets])
+        for tiled, (sources, targets) in zip(_tiled(rows, shapes), shapes, strict=True)
+    ]
+
+
+def _tiled(rows: np.ndarray, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    """Each matrix's part of `rows`, seen as [source, tile, lane]."""
+    views, start = [], 0
+    for sources, targets in shapes:
+        stop = start + sources * tiles_for(targets)
+        views.append(rows[start:stop].reshape(-1, sources, LANES).swapaxes(0, 1))
+        start = stop
+    return views

@@ -1,5 +1,6 @@
 """The fast CPU backend: hands a run to `zoo.kernels`, as one autograd node."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,55 +9,95 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from zoo.kernels import NEURON_KERNELS
-from zoo.kernels.backward import Gradients, backpropagate_trial
-from zoo.kernels.forward import run_trial
-from zoo.kernels.interface import backward_address, forward_address
-from zoo.kernels.plan import ABSENT, POPULATION, PROJECTION, SEGMENT_STEPS, Plan, new_workspace
+from zoo.kernels.backward import Given, Gradients, backpropagate_shares, new_back_workspace
+from zoo.kernels.forward import Timeline, run_shares
+from zoo.kernels.lanes import LANES
+from zoo.kernels.plan import (
+    ABSENT,
+    SEGMENT_STEPS,
+    Batch,
+    aligned,
+    new_workspace,
+    packed,
+    unpacked,
+)
 from zoo.kernels.threads import in_parallel
 from zoo.network.activity import Activity, NetworkState, Run, Spikes
-from zoo.network.layout import Layout, consecutive
-from zoo.network.noise import poisson_levels
+from zoo.network.layout import Layout
+from zoo.network.planning import Planned, Request, planned
 
-# Trials are summed in this many fixed groups, so that gradients are the same
+# Gradients are summed in at most this many fixed shares, so that they are the same
 # to the last bit at any thread count.
-GRADIENT_GROUPS = 16
+GRADIENT_SHARES = 16
+
+# Less work than this, in neurons times steps, is done before a second thread has started.
+LEAST_WORK_FOR_THREADS = 200_000
+
+_DTYPES = {torch.float32: np.dtype(np.float32), torch.float64: np.dtype(np.float64)}
 
 
 def can_fuse(layout: Layout, like: Tensor) -> bool:
     return (
         like.device.type == "cpu"
-        and like.dtype in (torch.float32, torch.float64)
-        and all(each.neuron.model in NEURON_KERNELS for each in layout.populations.values())
+        and like.dtype in _DTYPES
+        and all(p.is_source or p.neuron.model in NEURON_KERNELS for p in layout.populations.values())
     )
 
 
 def run_fused(layout: Layout, run: Run) -> Activity:
     _, variables, recent_spikes = run.state
-    by_target = [projection for each in layout.incoming.values() for projection in each]
-    weights = [run.weights_pa[projection.name].flatten() for projection in by_target]
-    inputs = list(run.inputs.values())
+    request = _request(layout, run)
+    tables = planned(layout, request)
+    nothing = next(iter(run.inputs.values()))[..., :0].detach()
     tensors = (
-        torch.cat([variables.new_zeros(0), *weights]),
+        _joined([run.inputs[name] for name in request.currents] or [nothing.to(variables)]),
+        _joined([run.inputs[name] for name in request.sources] or [nothing]),
         torch.cat([run.currents_pa[name] for name in layout.populations]),
-        inputs[0] if len(inputs) == 1 else torch.cat(inputs, 2),
         variables,
         recent_spikes,
+        *(run.weights_pa[projection.name] for projection in tables.projections),
     )
-    differentiate = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
-    job = _Job(layout, run, *tensors[:3], differentiate)
-    if differentiate:
-        counts, variables, recent_spikes = _Differentiable.apply(job, *tensors)
-    else:
-        counts, variables, recent_spikes = job.forward()
+    job = _Job(tables, run, bool(request.differentiable), *tensors)
+    results = _Differentiable.apply(job, *tensors) if request.differentiable else job.forward()
+    counts, variables, recent_spikes = results
     return Activity(
-        {name: counts[..., columns] for name, columns in job.columns.items()},
+        {name: counts[..., columns] for name, columns in tables.columns.items()},
         job.spikes() if run.record else {},
         NetworkState(run.state.step + run.steps, variables, recent_spikes),
     )
 
 
+def _request(layout: Layout, run: Run) -> Request:
+    _, variables, recent_spikes = run.state
+    differentiable = set()
+    if torch.is_grad_enabled():
+        for name in layout.populations:
+            own = [run.currents_pa[name], variables, recent_spikes]
+            own += [run.inputs[name]] if name in run.inputs else []
+            own += [run.weights_pa[projection.name] for projection in layout.incoming[name]]
+            if any(each.requires_grad for each in own):
+                differentiable.add(name)
+    if differentiable:
+        differentiable |= {name for name, incoming in layout.incoming.items() if incoming}
+    return Request(
+        _DTYPES[variables.dtype],
+        tuple(name for name in run.inputs if not layout.populations[name].is_source),
+        tuple(name for name in run.inputs if layout.populations[name].is_source),
+        run.observed,
+        run.noise_keys is not None,
+        frozenset(differentiable),
+    )
+
+
+def _joined(inputs: list[Tensor]) -> Tensor:
+    return inputs[0] if len(inputs) == 1 else torch.cat(inputs, 2)
+
+
 def _array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.detach().numpy())
+
+
+_tensor = torch.from_numpy
 
 
 class _Job:
@@ -64,89 +105,102 @@ class _Job:
 
     def __init__(
         self,
-        layout: Layout,
+        tables: Planned,
         run: Run,
-        weights: Tensor,
-        offsets: Tensor,
-        inputs: Tensor,
         differentiate: bool,
+        currents: Tensor,
+        source_spikes: Tensor,
+        offsets: Tensor,
+        variables: Tensor,
+        recent: Tensor,
+        *weights: Tensor,
     ) -> None:
-        self.run = run
-        self.inputs = _array(inputs)
-        self.keys = [0] * len(inputs) if run.noise_keys is None else run.noise_keys.tolist()
-        self.columns = consecutive({name: layout.sizes[name] for name in run.observed})
-        self.segments = -(-run.steps // SEGMENT_STEPS) if differentiate else 0
-        self.plan = _plan(layout, run, weights, offsets, differentiate)
+        self.tables, self.trials, self.dtype = tables, len(variables), _DTYPES[variables.dtype]
+        self.steps, self.bins, self.record = run.steps, run.bins, run.record
+        self.width = sum(own.stop - own.start for own in tables.columns.values())
+        self.weights = [each.detach().numpy() for each in weights]
+        as_bytes = source_spikes.view if source_spikes.dtype == torch.bool else source_spikes.to
+        self.batch = Batch(
+            packed(self.weights, self.dtype),
+            _array(offsets),
+            _array(currents),
+            _array(as_bytes(torch.uint8)),
+            np.zeros(self.trials, np.int64) if run.noise_keys is None else _array(run.noise_keys.long()),
+            _array(run.sample_of_step),
+            run.state.step,
+            run.bin_steps,
+        )
+        moments = 1 + max(-(-run.steps // SEGMENT_STEPS) if differentiate else 1, 1)
+        self.timeline = Timeline(
+            np.empty((moments, *variables.shape), self.dtype),
+            np.empty((moments, *recent.shape), np.uint8),
+        )
+        self.timeline.variables[0] = variables.detach().numpy()
+        self.timeline.recent[0] = recent.detach().numpy()
+        small = self.trials * run.steps * len(offsets) < LEAST_WORK_FOR_THREADS
+        self.threads = 1 if small else torch.get_num_threads()
+
+    def _on_threads(self, tasks: int, take_tasks: Callable[[np.ndarray], Any]) -> list[Any]:
+        claimed = np.zeros(1, np.int64)
+        return in_parallel(lambda _: take_tasks(claimed), min(tasks, self.threads))
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
-        run, plan, dtype = self.run, self.plan, self.inputs.dtype
-        variables = _array(run.state.variables).copy()
-        recent = _array(run.state.recent_spikes).astype(np.uint8)
-        batch, width = len(variables), sum(own.stop - own.start for own in self.columns.values())
-        counts = np.zeros((batch, run.bins, width), dtype)
-        self.saved_state = np.empty((batch, self.segments, variables.shape[1]), dtype)
-        self.saved_recent = np.empty((batch, self.segments, *recent.shape[1:]), np.uint8)
+        plan, timeline = self.tables.plan, self.timeline
+        counts = np.zeros((self.trials, self.bins, self.width), self.dtype)
+        parts = min(self.tables.most_parts, -(-self.threads // self.trials))
 
-        def one_trial(trial: int) -> np.ndarray:
-            return run_trial(
-                plan,
-                new_workspace(plan, 1),
-                variables[trial],
-                recent[trial],
-                self.inputs[trial],
-                self.keys[trial],
-                counts[trial],
-                self.saved_state[trial],
-                self.saved_recent[trial],
-                run.record,
-            )
+        def take_tasks(claimed: np.ndarray) -> np.ndarray:
+            work = new_workspace(plan, taping=False)
+            return run_shares(plan, self.batch, work, claimed, parts, timeline, counts, self.record)
 
-        self.events = in_parallel(one_trial, batch)
-        return _tensor(counts), _tensor(variables), _tensor(recent.astype(dtype))
+        self.events = self._on_threads(self.trials * parts, take_tasks)
+        variables, recent = timeline.variables[-1].copy(), timeline.recent[-1].astype(self.dtype)
+        return _tensor(counts), _tensor(variables), _tensor(recent)
 
     def spikes(self) -> dict[str, Spikes]:
-        trial = np.repeat(np.arange(len(self.events)), [len(each) for each in self.events])
-        step, column = np.concatenate(self.events, dtype=np.int64).T
+        events = np.concatenate(self.events)
+        self.events = []
+        events.sort()
+        moment, column = np.divmod(events, max(self.width, 1))
         spikes = {}
-        for name, own in self.columns.items():
+        for name, own in self.tables.columns.items():
             mine = (column >= own.start) & (column < own.stop)
-            spikes[name] = Spikes(
-                *map(_tensor, (trial[mine], step[mine], column[mine] - own.start))
-            )
+            trial, step = np.divmod(moment[mine], max(self.steps, 1))
+            spikes[name] = Spikes(_tensor(trial), _tensor(step), _tensor(column[mine] - own.start))
         return spikes
 
-    def backward(
-        self, of_counts: Tensor, of_variables: Tensor, of_recent: Tensor, for_inputs: bool
-    ) -> tuple[Tensor, ...]:
-        plan, batch = self.plan, len(self.inputs)
-        groups = min(batch, GRADIENT_GROUPS)
-        d_counts = _array(of_counts)
-        d_state, d_recent = _array(of_variables).copy(), _array(of_recent).copy()
-        d_inputs = np.zeros_like(self.inputs if for_inputs else self.inputs[:, :0])
-        d_weights = np.zeros((groups, len(plan.weights)), plan.weights.dtype)
-        d_offsets = np.zeros((groups, len(plan.offsets)), plan.offsets.dtype)
+    def backward(self, given: Given, for_currents: bool, for_sources: bool) -> list[np.ndarray]:
+        plan, batch = self.tables.plan, self.batch
+        groups = min(self.trials, GRADIENT_SHARES)
+        parts = min(self.tables.most_parts, max(GRADIENT_SHARES // 4 // groups, 1))
+        tasks, rows = groups * parts, len(batch.weights)
 
-        def one_group(group: int) -> None:
-            work = new_workspace(plan, SEGMENT_STEPS)
-            for trial in range(group, batch, groups):
-                own = (d_counts[trial], d_state[trial], d_recent[trial], d_inputs[trial])
-                backpropagate_trial(
-                    plan,
-                    work,
-                    self.inputs[trial],
-                    self.keys[trial],
-                    self.saved_state[trial],
-                    self.saved_recent[trial],
-                    Gradients(*own, d_weights[group], d_offsets[group]),
-                )
+        def for_each_part(like: np.ndarray, wanted: bool = True) -> np.ndarray:
+            return np.zeros((parts, *(like if wanted else like[:, :0]).shape), self.dtype)
 
-        in_parallel(one_group, groups)
-        return tuple(
-            map(_tensor, (d_weights.sum(0), d_offsets.sum(0), d_inputs, d_state, d_recent))
+        d = Gradients(
+            aligned(tasks * rows, self.dtype).reshape(tasks, rows, LANES),
+            np.zeros((tasks, len(batch.offsets)), self.dtype),
+            for_each_part(batch.currents, for_currents),
+            for_each_part(batch.source_spikes, for_sources),
+            for_each_part(given.variables),
+            for_each_part(given.recent),
+        )
+        passes_back = plan.projections["transposed_at"] != ABSENT
+        transposed = packed(
+            [each.T for each, wanted in zip(self.weights, passes_back, strict=True) if wanted],
+            self.dtype,
         )
 
+        def take_tasks(claimed: np.ndarray) -> None:
+            work = new_workspace(plan, taping=True)
+            back = new_back_workspace(plan, work, transposed)
+            backpropagate_shares(plan, batch, work, back, claimed, self.timeline, given, d)
 
-_tensor = torch.from_numpy
+        self._on_threads(tasks, take_tasks)
+        d = Gradients(*(each[0] if len(each) == 1 else each.sum(0) for each in d))
+        weights = unpacked(d.weights, [each.shape for each in self.weights])
+        return [d.currents, d.source_spikes, d.offsets, d.variables, d.recent, *weights]
 
 
 class _Differentiable(torch.autograd.Function):
@@ -159,65 +213,6 @@ class _Differentiable(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         _, *wanted = context.needs_input_grad
-        found = context.job.backward(*gradients, for_inputs=wanted[2])
-        return None, *(each if want else None for each, want in zip(found, wanted, strict=True))
-
-
-def _plan(layout: Layout, run: Run, weights: Tensor, offsets: Tensor, differentiate: bool) -> Plan:
-    """The kernels' tables for this run."""
-    graph, names, dtype = layout.graph, list(layout.populations), _array(offsets).dtype
-    input_columns = consecutive({name: layout.sizes[name] for name in run.inputs})
-    count_columns = consecutive({name: layout.sizes[name] for name in run.observed})
-    state_is_differentiable = (
-        run.state.variables.requires_grad or run.state.recent_spikes.requires_grad
-    )
-    constants: list[float] = []
-    projections: list[tuple[int, int, int, bool]] = []
-    populations = []
-    tape_width = weights_at = 0
-    for name, population in layout.populations.items():
-        size, kernel = layout.sizes[name], NEURON_KERNELS[population.neuron.model]
-        carries_gradient = differentiate and (
-            state_is_differentiable
-            or bool(layout.incoming[name])
-            or run.currents_pa[name].requires_grad
-            or (name in run.inputs and run.inputs[name].requires_grad)
-        )
-        noise = population.noise if run.noise_keys is not None else None
-        fields = {
-            "neurons": size,
-            "neurons_at": layout.neurons[name].start,
-            "state_at": layout.variables[name].start,
-            "constants_at": len(constants),
-            "tape_at": tape_width,
-            "input_at": input_columns[name].start if name in input_columns else ABSENT,
-            "counts_at": count_columns[name].start if name in count_columns else ABSENT,
-            "projections_at": len(projections),
-            "projections": len(layout.incoming[name]),
-            "forward": forward_address(kernel, dtype),
-            "backward": backward_address(kernel, dtype) if carries_gradient else ABSENT,
-            "noisy": noise is not None,
-            "noise_levels": poisson_levels(noise.rate_hz * graph.dt_ms / 1000 if noise else 0.0),
-        }
-        populations.append(tuple(fields[field] for field in POPULATION.names or ()))
-        constants += kernel.constants(population.neuron, graph.dt_ms)
-        tape_width += kernel.tape_rows * size
-        for projection in layout.incoming[name]:
-            source = projection.source
-            delay = graph.delay_steps(projection)
-            projections.append((names.index(source), delay, weights_at, projection.backpropagate))
-            weights_at += layout.sizes[source] * size
-    return Plan(
-        np.array(populations, POPULATION),
-        np.array(projections, PROJECTION),
-        np.array(constants, dtype),
-        np.array([p.noise.weight_pa if p.noise else 0 for p in layout.populations.values()], dtype),
-        _array(weights),
-        _array(offsets),
-        _array(run.sample_of_step),
-        run.state.step,
-        run.bin_steps,
-        layout.history,
-        run.state.variables.shape[1],
-        tape_width,
-    )
+        found = context.job.backward(Given(*map(_array, gradients)), *wanted[:2])
+        pairs = zip(found, wanted, strict=True)
+        return None, *(_tensor(each) if want else None for each, want in pairs)
