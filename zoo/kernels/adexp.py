@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from zoo.kernels.functions import clamped, exp, flushed, surrogate
+from zoo.kernels.functions import clamped, exp, surrogate
 from zoo.kernels.interface import CONTRACT, inlined, part
 from zoo.kernels.lanes import Lanes, converted, where
-from zoo.kernels.lif import HELD, decayed
+from zoo.kernels.lif import HELD
 from zoo.kernels.neuron import NeuronKernel
 from zoo.neurons.adexp import LARGEST_EXPONENT, LARGEST_MV, AdExp
 
@@ -41,14 +41,14 @@ def step(
     exponent = clamped(per_mv * (v_mv - threshold), -LARGEST_EXPONENT, LARGEST_EXPONENT)
     w_pa += w_rate * (a * (v_mv - rest) - w_pa)
     v_mv = clamped(u_mv, -LARGEST_MV, LARGEST_MV) + upswing_mv * exp(exponent, constants)
-    i_ex_pa = decayed(keep_ex, i_ex_pa, excitation)
-    i_in_pa = decayed(keep_in, i_in_pa, inhibition)
+    i_ex_pa = keep_ex * i_ex_pa + excitation
+    i_in_pa = keep_in * i_in_pa + inhibition
     held = held_steps > 0
     fired = (v_mv > peak) & ~held
     blocked = held | (abs(u_mv) > LARGEST_MV)
     tape = where(blocked, HELD, u_mv), converted(~(fired | blocked), constants)
-    v_mv = where(fired | held, reset, flushed(v_mv))
-    w_pa = flushed(where(fired, w_pa + b, w_pa))
+    v_mv = where(fired | held, reset, v_mv)
+    w_pa = where(fired, w_pa + b, w_pa)
     held_steps = where(fired, hold, where(held, held_steps - 1, 0))
     return fired, (v_mv, w_pa, i_ex_pa, i_in_pa, held_steps), tape
 
@@ -62,10 +62,10 @@ def step_back(
     d_u = d_spikes * surrogate(u_mv - threshold, width) + passes * d_v
     d_total = mv_per_pa * d_u
     d_state = (
-        flushed(d_u - leak * d_total + w_rate * a * d_w),
-        flushed(d_w - (w_rate * d_w + d_total)),
-        flushed(keep_ex * d_i_ex + d_total),
-        flushed(keep_in * d_i_in - d_total),
+        d_u - leak * d_total + w_rate * a * d_w,
+        d_w - (w_rate * d_w + d_total),
+        keep_ex * d_i_ex + d_total,
+        keep_in * d_i_in - d_total,
         d_held,
     )
     return d_state, d_total, d_i_ex, d_i_in

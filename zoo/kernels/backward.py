@@ -12,7 +12,7 @@ from zoo.kernels.interface import inlined, kernel, part
 from zoo.kernels.lanes import LANES, filled, load, load_some, store, store_some
 from zoo.kernels.neuron import call
 from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Share, Workspace, aligned
-from zoo.kernels.shares import claim, clear, copy_owned_state, owned_tiles, tiles_of
+from zoo.kernels.shares import claim, clear, copy_owned_state, flush, owned_tiles, tiles_of
 from zoo.kernels.synapses import (
     BySource,
     add_spike_gradients,
@@ -148,8 +148,9 @@ def retreat(
                 for k in range(population.projections):
                     projection = plan.projections[population.projections_at + k]
                     sent = plan.history + begin - start - projection.delay
-                    listed, at = work.listed[projection.source, sent:], population.projections_at + k
-                    sort_by_source(listed, work.fired, end - begin, back.by_source, at)
+                    listed = work.listed[projection.source]
+                    events = work.events[listed[sent] : listed[sent + end - begin]]
+                    sort_by_source(events, sent, back.by_source, population.projections_at + k)
                 for tile in tiles_of(population, share):
                     retreat_tile(plan, batch, work, back, d, share, task, p, tile, begin, end)
 
@@ -233,3 +234,4 @@ def backpropagate_shares(
                 seed(plan, back.d_spikes, share, span, batch.bin_steps, d_counts, d_recent)
                 retreat(plan, batch, work, back, d, share, task, start, stop)
                 pass_on(plan, back.d_spikes, share, d_recent)
+                flush(d_variables)

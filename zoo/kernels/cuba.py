@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zoo.kernels.functions import flushed, surrogate
+from zoo.kernels.functions import surrogate
 from zoo.kernels.interface import CONTRACT, inlined, part
 from zoo.kernels.lanes import Lanes, where
 from zoo.kernels.neuron import NeuronKernel
@@ -30,7 +30,7 @@ def step(
     i_pa = keep * i_pa + share * current_pa + (excitation - inhibition)
     v_mv += mv_per_pa * (leak * (rest - v_mv) + i_pa)
     fired = v_mv > threshold
-    return fired, (where(fired, 0, flushed(v_mv)), flushed(i_pa)), (v_mv,)
+    return fired, (where(fired, 0, v_mv), i_pa), (v_mv,)
 
 
 @part(forceinline=True, fastmath=CONTRACT)
@@ -41,7 +41,7 @@ def step_back(
     (v_mv,), (d_v, d_i) = tape, d_state
     d_v = d_spikes * surrogate(v_mv - threshold, width) + where(v_mv > threshold, 0, d_v)
     d_i += mv_per_pa * d_v
-    return (flushed(d_v - leak * mv_per_pa * d_v), flushed(keep * d_i)), share * d_i, d_i, -d_i
+    return (d_v - leak * mv_per_pa * d_v, keep * d_i), share * d_i, d_i, -d_i
 
 
 KERNEL = NeuronKernel(constants, variables=2, tape_rows=1, step=step, step_back=step_back)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from zoo.kernels.functions import clamped, flushed
-from zoo.kernels.interface import CONTRACT, inlined, kernel, part
+from zoo.kernels.functions import clamped
+from zoo.kernels.interface import CONTRACT, NEGLIGIBLE, inlined, kernel, part
 from zoo.kernels.lanes import (
     LANES,
     Lanes,
@@ -56,7 +56,7 @@ def step(
     rate_m, rate_h, rate_p, rate_q, rate_c, c_rest, influx, peak, reset, boost = constants[19:]
     per_m, per_h, per_p, per_q = 1 / slope_m, 1 / slope_h, 1 / slope_p, 1 / slope_q
     v, m, h, p, q, c, g = state
-    g = flushed(keep * g + (excitation - inhibition))
+    g = keep * g + (excitation - inhibition)
     fired = filled(v, 0)
     for _ in range(int(substeps)):
         leak = g_l * (e_l - v + sharpness * exp((v - v_t) * (1 / sharpness)))
@@ -110,6 +110,7 @@ def present(
             fired, now, _ = step(constants, now, load_some(current[first:]), arriving, nothing)
             store_some(calcium_nm[t, first:], now[CALCIUM])
             total += fired
+            now = (*now[:-1], where(abs(now[-1]) < NEGLIGIBLE, 0, now[-1]))  # the conductance
         store_rows(state[:, first:], now)
         store_some(counts[first:], total)
 

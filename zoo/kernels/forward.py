@@ -10,7 +10,7 @@ from zoo.kernels.lanes import LANES, bits, converted, filled, load, load_some, s
 from zoo.kernels.neuron import call
 from zoo.kernels.noise import draw_background
 from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Share, Workspace
-from zoo.kernels.shares import claim, copy, copy_owned_state, owned_tiles, tiles_of
+from zoo.kernels.shares import claim, copy, copy_owned_state, flush, owned_tiles, tiles_of
 from zoo.kernels.synapses import deliver, list_spikes
 
 
@@ -63,7 +63,7 @@ def run_tile(
         weights = batch.weights[projection.weights_at + tile * sources :]
         listed = work.listed[projection.source, row - projection.delay :]
         kept = k > 0 or population.noisy != 0, k > 0
-        deliver(weights, listed, work.fired, work.times, excitation, inhibition, *kept)
+        deliver(weights, listed, work.events, excitation, inhibition, *kept)
     for t in range(0 if population.projections else steps):
         store(inhibition[t], filled(inhibition, 0))
         if not population.noisy:
@@ -81,7 +81,7 @@ def list_population(plan: Plan, work: Workspace, p: int, rows: range) -> None:
     population = plan.populations[p]
     if population.sends:
         spikes = work.spikes[population.tiles_at :]
-        list_spikes(spikes, population.neurons, rows, work.listed[p], work.fired, work.times)
+        list_spikes(spikes, population.neurons, rows, work.listed[p], work.events)
 
 
 @part()
@@ -89,8 +89,7 @@ def advance(
     plan: Plan, batch: Batch, work: Workspace, share: Share, start: int, stop: int
 ) -> None:
     """Run a segment, from the workspace's state and its first `history` rows of spikes."""
-    for p, population in enumerate(plan.populations):
-        work.listed[p, 0] = population.tiles_at * work.spikes.shape[1] * LANES
+    for p in range(len(plan.populations)):
         list_population(plan, work, p, range(plan.history))
     for stage in plan.stages:
         for begin in range(start, stop, stage.block_steps):
@@ -100,6 +99,7 @@ def advance(
                 for tile in tiles_of(plan.populations[p], share):
                     run_tile(plan, batch, work, share.trial, p, tile, begin, end)
                 list_population(plan, work, p, rows)
+    flush(work.state)
 
 
 @part()

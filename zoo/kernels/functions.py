@@ -4,17 +4,12 @@ import math
 
 import numpy as np
 
-from zoo.kernels.interface import CONTRACT, NEGLIGIBLE, inlined, part
+from zoo.kernels.interface import CONTRACT, inlined, part
 from zoo.kernels.lanes import Lanes, filled, power_of_two, where
 
 _LN2_HIGH = 0.693359375  # so few digits that its multiples are exact
 _LN2_LOW = math.log(2) - _LN2_HIGH
 _SERIES = np.array([1 / math.factorial(power) for power in range(14)])
-
-
-@inlined
-def flushed(x: Lanes) -> Lanes:
-    return where(abs(x) < NEGLIGIBLE, 0, x)
 
 
 @inlined

@@ -9,9 +9,9 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-# A decaying variable is set to zero below this, long before it becomes a
-# denormal number, on which many processors are a hundred times slower.
-NEGLIGIBLE = np.float32(1e-25)
+# After each segment a variable below this is set to zero, or it would decay to a denormal number
+# and stay there. On those, many processors are a hundred times slower.
+NEGLIGIBLE = np.float32(1e-20)
 
 # Lets a product and a sum be rounded as one. Spikes must not depend on the processor, so it is
 # only for gradients, and for products that are exact.

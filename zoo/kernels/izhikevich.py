@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zoo.kernels.functions import flushed, surrogate
+from zoo.kernels.functions import surrogate
 from zoo.kernels.interface import CONTRACT, inlined, part
 from zoo.kernels.lanes import Lanes, where
 from zoo.kernels.neuron import NeuronKernel
@@ -49,7 +49,7 @@ def step_back(
     d_v = d_spikes * surrogate(v_mv - peak, width) + where((v_mv > peak) | (v_mv < floor), 0, d_v)
     d_total = h * d_v
     d_before = d_v + d_total * (2 * quadratic * before_mv + linear) + recovery * b * d_u
-    return (flushed(d_before), flushed(d_u - (recovery * d_u + d_total))), d_total, d_v, -d_v
+    return (d_before, d_u - (recovery * d_u + d_total)), d_total, d_v, -d_v
 
 
 KERNEL = NeuronKernel(constants, variables=2, tape_rows=2, step=step, step_back=step_back)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from zoo.kernels.functions import flushed, surrogate
-from zoo.kernels.interface import CONTRACT, NEGLIGIBLE, inlined, part
+from zoo.kernels.functions import surrogate
+from zoo.kernels.interface import CONTRACT, inlined, part
 from zoo.kernels.lanes import Lanes, where
 from zoo.kernels.neuron import NeuronKernel
 from zoo.neurons import LIF
@@ -34,20 +34,17 @@ def step(
     mv_per_pa, leak, keep_ex, keep_in, threshold, rest, reset, hold, _ = constants
     v_mv, i_ex_pa, i_in_pa, held_steps = state
     v_mv += mv_per_pa * (leak * (rest - v_mv) + i_ex_pa - i_in_pa + current_pa)
-    i_ex_pa = decayed(keep_ex, i_ex_pa, excitation)
-    i_in_pa = decayed(keep_in, i_in_pa, inhibition)
+    i_ex_pa = keep_ex * i_ex_pa + excitation
+    i_in_pa = keep_in * i_in_pa + inhibition
+    if not hold:  # no refractory period, and a third less to do
+        fired = v_mv > threshold
+        return fired, (where(fired, reset, v_mv), i_ex_pa, i_in_pa, held_steps), (v_mv,)
     held = held_steps > 0
     fired = (v_mv > threshold) & ~held
     tape = (where(held, HELD, v_mv),)
-    v_mv = where(fired | held, reset, flushed(v_mv))
+    v_mv = where(fired | held, reset, v_mv)
     held_steps = where(fired, hold, where(held, held_steps - 1, 0))
     return fired, (v_mv, i_ex_pa, i_in_pa, held_steps), tape
-
-
-@inlined
-def decayed(keep: float, current_pa: Lanes, arriving_pa: Lanes) -> Lanes:
-    current_pa = keep * current_pa + arriving_pa
-    return where(current_pa > NEGLIGIBLE, current_pa, 0)
 
 
 @part(forceinline=True, fastmath=CONTRACT)
@@ -59,9 +56,9 @@ def step_back(
     d_v = d_spikes * surrogate(v_mv - threshold, width) + where(v_mv > threshold, 0, d_v)
     d_total = mv_per_pa * d_v
     d_state = (
-        flushed(d_v - leak * d_total),
-        flushed(keep_ex * d_i_ex + d_total),
-        flushed(keep_in * d_i_in - d_total),
+        d_v - leak * d_total,
+        keep_ex * d_i_ex + d_total,
+        keep_in * d_i_in - d_total,
         d_held,
     )
     return d_state, d_total, d_i_ex, d_i_in

@@ -56,6 +56,11 @@ PROJECTION = np.dtype(
 STAGE = np.dtype([("first", np.int64), ("stop", np.int64), ("block_steps", np.int64)])
 
 
+# A spike on its way. `count` is how often the neuron fired in that step.
+EVENT = np.dtype([("neuron", np.uint32), ("row", np.int32), ("count", np.float32)], align=True)
+SPARE_EVENTS = 4  # after each population's list
+
+
 class Plan(NamedTuple):
     """What depends on the graph alone."""
 
@@ -96,10 +101,8 @@ class Workspace(NamedTuple):
 
     state: np.ndarray
     spikes: np.ndarray  # [tile, row, lane]
-    # A sending population's spikes once more, as lists that begin at `listed[population, row]`.
-    listed: np.ndarray
-    fired: np.ndarray  # the neuron
-    times: np.ndarray  # how often it fired in that step
+    events: np.ndarray  # the same, of the populations that send
+    listed: np.ndarray  # [population, row]: where its events of that row begin
     current: np.ndarray  # [step, lane], like the next two: the drive of the tile in hand
     excitation: np.ndarray
     inhibition: np.ndarray
@@ -110,13 +113,15 @@ def new_workspace(plan: Plan, taping: bool) -> Workspace:
     populations, dtype = plan.populations, plan.constants.dtype
     rows, tiles = plan.history + SEGMENT_STEPS, int(populations["tiles"].sum())
     tape_rows = SEGMENT_STEPS * int(populations["tiles"] @ populations["tape_rows"])
+    room = populations["sends"] * (populations["neurons"] * rows + SPARE_EVENTS)
+    listed = np.empty((len(populations), rows + 1), np.int64)
+    listed[:, 0] = room.cumsum() - room
     drive = aligned(3 * SEGMENT_STEPS, dtype).reshape(3, SEGMENT_STEPS, LANES)
     return Workspace(
         np.empty(int(populations["neurons"] @ populations["variables"]), dtype),
         aligned(tiles * rows, np.dtype(np.uint8)).reshape(tiles, rows, LANES),
-        np.empty((len(populations), rows + 1), np.int64),
-        np.empty(tiles * rows * LANES, np.uint32),
-        np.empty(tiles * rows * LANES, dtype),
+        np.empty(int(room.sum()), EVENT),
+        listed,
         *drive,
         aligned(tape_rows if taping else 0, dtype),
     )

@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from zoo.kernels.interface import inlined, part
-from zoo.kernels.lanes import LANES, filled, store
+from zoo.kernels.interface import NEGLIGIBLE, inlined, part
+from zoo.kernels.lanes import LANES, filled, load_some, store, store_some, where
 from zoo.kernels.plan import Share
 
 
@@ -54,6 +54,13 @@ def copy_owned_state(
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(len(source)):
         target[j] = source[j]
+
+
+@part()
+def flush(variables: np.ndarray) -> None:
+    for first in range(0, len(variables), LANES):
+        lanes = load_some(variables[first:])
+        store_some(variables[first:], where(abs(lanes) < NEGLIGIBLE, 0, lanes))
 
 
 @part()

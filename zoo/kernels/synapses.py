@@ -3,46 +3,53 @@
 Spikes are summed in one order: by projection, then by source neuron.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
 from zoo.kernels.interface import CONTRACT, part
 from zoo.kernels.lanes import LANES, bits, filled, load, store, where
+from zoo.kernels.plan import SPARE_EVENTS
+
+
+@intrinsic
+def ones(_: Any, word: Any) -> Any:
+    """How many bits are set."""
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
 @part()
 def list_spikes(
-    spikes: np.ndarray,
-    neurons: int,
-    rows: range,
-    listed: np.ndarray,
-    fired: np.ndarray,
-    times: np.ndarray,
+    spikes: np.ndarray, neurons: int, rows: range, listed: np.ndarray, events: np.ndarray
 ) -> None:
-    """Append a population's [tile, row, lane] spikes to its lists."""
+    """Append a population's [tile, row, lane] spikes to `events`; row r begins at listed[r]."""
     found = listed[rows.start]
     for row in rows:
-        for first in range(0, neurons, LANES):
-            lanes = spikes[first // LANES, row]
+        for tile in range(-(-neurons // LANES)):
+            lanes, first = spikes[np.uint64(tile), np.uint64(row)], tile * LANES
             left = bits(load(lanes) > 0)
             if neurons - first < LANES:
                 left &= (1 << (neurons - first)) - 1
-            while left:
-                lane = np.uint64(trailing_zeros(left))
-                fired[np.uint64(found)], times[np.uint64(found)] = first + np.int64(lane), lanes[lane]
-                found += 1
-                left &= left - 1
-        listed[row + 1] = found
+            k, found = found, found + ones(left)
+            # Writing a few entries too many is cheaper than a branch that cannot be predicted.
+            while True:
+                for _ in range(SPARE_EVENTS):
+                    lane, event = trailing_zeros(left) % LANES, events[np.uint64(k)]
+                    event.neuron, event.row, event.count = first + lane, row, lanes[lane]
+                    left, k = left & (left - 1), k + 1
+                if not left:
+                    break
+        listed[np.uint64(row + 1)] = found
 
 
 @part(fastmath=CONTRACT)
 def deliver(
     weights: np.ndarray,
     listed: np.ndarray,
-    fired: np.ndarray,
-    times: np.ndarray,
+    events: np.ndarray,
     excitation: np.ndarray,
     inhibition: np.ndarray,
     keep_excitation: bool,
@@ -54,9 +61,9 @@ def deliver(
         positive = load(excitation[t]) if keep_excitation else zero
         negative = load(inhibition[t]) if keep_inhibition else zero
         for k in range(np.uint64(listed[t]), np.uint64(listed[t + 1])):
-            weight = load(weights[fired[k]])
-            positive += times[k] * where(weight > 0, weight, 0)
-            negative -= times[k] * where(weight < 0, weight, 0)
+            weight = load(weights[events[k].neuron])
+            positive += events[k].count * where(weight > 0, weight, 0)
+            negative -= events[k].count * where(weight < 0, weight, 0)
         store(excitation[t], positive)
         store(inhibition[t], negative)
 
@@ -71,15 +78,13 @@ class BySource(NamedTuple):
 
 
 @part()
-def sort_by_source(
-    listed: np.ndarray, fired: np.ndarray, steps: int, by_source: BySource, projection: int
-) -> None:
+def sort_by_source(events: np.ndarray, first_row: int, by_source: BySource, projection: int) -> None:
     scratch, neuron, senders = by_source.scratch, by_source.neuron[projection], 0
-    for t in range(steps):
-        for k in range(np.uint64(listed[t]), np.uint64(listed[t + 1])):
-            neuron[senders] = fired[k]
-            senders += scratch[fired[k]] == 0
-            scratch[fired[k]] |= 1 << t
+    for k in range(len(events)):
+        i = events[k].neuron
+        neuron[np.uint64(senders)] = i
+        senders += scratch[i] == 0
+        scratch[i] |= 1 << (events[k].row - first_row)
     for k in range(senders):
         by_source.steps[projection, k], scratch[neuron[k]] = scratch[neuron[k]], 0
     by_source.senders[projection] = senders
