@@ -1,5 +1,6 @@
 """The GPU engine against the pure step: on a GPU if there is one, else in Triton's interpreter."""
 
+import json
 import logging
 import os
 import re
@@ -137,7 +138,7 @@ def test_only_loops_shorten_a_block(delays_ms, order, loop_delays):
     ("installed", "capability", "engine"),
     [
         (True, 8, "fused kernels (Triton)"),
-        (True, 6, "pure PyTorch step (Triton needs compute capability 8.0)"),
+        (True, 6, "pure PyTorch step (Triton needs compute capability 7.0)"),
         (False, 8, "pure PyTorch step (Triton is not installed)"),
     ],
 )
@@ -163,3 +164,36 @@ def test_a_wrong_backend_is_refused(monkeypatch):
     for network.backend, message in (("triton", "needs CUDA"), ("fuse", "mean 'fused'")):
         with pytest.raises(InputError, match=message):
             network({"cells": torch.zeros(1, 1, 7)})
+
+
+@pytest.mark.slow
+def test_every_kernel_compiles_for_a_real_gpu(tmp_path):
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.compile_for_gpu", "80"]  # an A100
+    run = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    compiled = [json.loads(line) for line in run.stdout.splitlines()]
+    kernels = [f"{model}.{way}" for model in blocks.gpu.KERNELS for way in ("forward", "backward")]
+    assert {name for name, _, _ in compiled} == {"noise.draw", *kernels}
+    for name, machine_code_bytes, assembly in compiled:
+        assert machine_code_bytes > 0
+        assert ".target sm_80" in assembly
+        assert not name.startswith("lif") or "fma." not in assembly  # it rounds as the pure step
+
+
+@pytest.mark.slow
+def test_the_benchmark_runs():
+    command = [sys.executable, "benchmarks/gpu.py", "--dry-run"]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    rows = re.findall(r"^\| (\w+) \| \d", run.stdout, re.MULTILINE)
+    assert rows == ["skin", "dense", "texture", "force", "loop"]
+
+
+def test_the_manuals_example():
+    page = (ROOT / "docs" / "gpu.md").read_text(encoding="utf-8")
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    names = {}
+    exec(example.replace('"cuda"', repr(DEVICE)), names)
+    assert names["counts"].any()
+    assert names["network"].weights_pa["afferents->output"].grad.any()

@@ -1,6 +1,7 @@
 """Every model and config of the zoo, with inputs small enough to run them all many times."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import zoo
 from zoo.checkpoint import model_class
 from zoo.cli.wiring import open_data
 from zoo.config import load_config
+from zoo.export.onnx_families import family_of
 from zoo.models import TextureAfferent
 from zoo.registry import bundled_configs
 
@@ -17,36 +19,63 @@ from zoo.registry import bundled_configs
 GRADIENT_CONFIGS = [name for name in bundled_configs() if not name.startswith("cuneate/")]
 
 
+# The others are built from their authors' files.
+BUNDLED_MODELS = [
+    record.name
+    for record in zoo.list_models()
+    if record.sha256 or record.name == TextureAfferent.zoo_name
+]
+
+
 @pytest.fixture(params=zoo.list_models(), ids=lambda record: record.name)
 def model(request, real_data):
     """Each model of the zoo in turn."""
-    record = request.param
-    if not record.sha256 and record.name != TextureAfferent.zoo_name:
-        real_data(record.data)  # it is built from its authors' files
-    return zoo.load(record.name)
+    if request.param.name not in BUNDLED_MODELS:
+        real_data(request.param.data)
+    return zoo.load(request.param.name)
 
 
-def drive(network, batch=2, steps=30, seed=0):
-    """Inputs under which the first population fires, and those behind it do too."""
+def drive(network, batch=2, steps=40, seed=0):
+    """Inputs to the first population, of which each trial drives other neurons as a touch does."""
     name, population = next(iter(network.graph.populations.items()))
-    generator = np.random.default_rng(seed)  # its numbers are the same on every platform
-    shape = batch, steps, network.layout.sizes[name]
-    if population.is_source:
-        return {name: torch.from_numpy(generator.random(shape) < 0.3).float()}
-    # Each trial drives other neurons, as a touch does.
-    driven = generator.random((batch, 1, shape[2])) < max(0.3, 1 / shape[2])
-    return {name: torch.from_numpy(600 * generator.random(shape) * driven).float()}
+    generator, size = np.random.default_rng(seed), network.layout.sizes[name]
+    driven = generator.random((batch, 1, size)) < 0.3
+    driven[range(batch), 0, np.arange(batch) % size] = True
+    values = generator.random((batch, steps, size)) * driven
+    return {name: torch.from_numpy(values > 0.6 if population.is_source else 600 * values).float()}
+
+
+def prediction(model, seed=0):
+    """What `predict` makes of a made-up recording: its rows, and the network's every result."""
+    family = family_of(model)
+    rate_hz = family.own_rate_hz(model) or 100
+    signals = family(model, rate_hz).sample(np.random.default_rng(seed))
+    results = []
+
+    def observe_all(_, arguments, options):
+        return arguments, options | {"observe": None}
+
+    def keep(_, __, activity):
+        results.extend([*activity.counts.values(), *itertools.chain(*activity.spikes.values())])
+        results.append(activity.state.variables)
+
+    with (
+        model.network.register_forward_pre_hook(observe_all, with_kwargs=True),
+        model.network.register_forward_hook(keep),
+    ):
+        rows = model.predict(signals[: max(round(0.2 * rate_hz), 8)], rate_hz)
+    assert any(each.any() for each in results[:-1]), "nothing fired"
+    return rows, [each.numpy().tobytes() for each in results]
 
 
 @functools.cache
 def _first_batches(family):
-    small = {"skin": {"batch_size": 4}, "texture": {"batch_size": 4}}.get(family, {})
-    loader = open_data(family, small).train_dataloader()
-    return [batch for batch, _ in zip(loader, range(2), strict=False)]
+    loader = open_data(family, {"batch_size": 4}).train_dataloader()
+    return list(itertools.islice(loader, 2))
 
 
 def untrained(name, **overrides):
-    """A config's model before training, and the two batches of its simulator that it is made for."""
+    """A config's model before training, and the two simulated batches that it is made for."""
     config = load_config(name, overrides)
     batches = _first_batches(config.family)
     return model_class(config.family).for_data(config.model, batches), batches

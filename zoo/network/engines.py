@@ -18,7 +18,7 @@ from zoo.network.pure import run_pure
 Backend = Literal["auto", "fused", "triton", "pure"]
 _BACKENDS = get_args(Backend)
 
-_OLDEST_GPU = 8  # the compute capability that Triton supports
+_OLDEST_GPU = 7  # the lowest compute capability at which PyTorch itself uses Triton
 
 
 def choose_engine(

@@ -1,0 +1,108 @@
+"""The product as a user installs it, away from the checkout and without the network."""
+
+import json
+import os
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import zoo
+from tests import skins
+
+pytestmark = pytest.mark.slow
+
+ROOT = Path(__file__).parents[1]
+SF_DIR = "skin/sf_dir.forearm_sim"
+OFFLINE = "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"
+
+
+class Environment:
+    """A new one, with this one's dependencies, whose commands run in a project of the user's."""
+
+    def __init__(self, folder):
+        self.prefix, self.project = folder / "venv", folder / "my project"
+        venv.create(self.prefix, symlinks=os.name != "nt")
+        paths = sysconfig.get_paths("venv", {"base": self.prefix, "platbase": self.prefix})
+        self._scripts = Path(paths["scripts"])
+        # The .pth files of a folder added this way are not read, and so the checkout stays out.
+        dependencies = {sysconfig.get_path("purelib"), sysconfig.get_path("platlib")}
+        (Path(paths["purelib"]) / "dependencies.pth").write_text("\n".join(dependencies))
+
+        for name in ("datamodules/__init__.py", "configs/__init__.py", "configs/skin/sf_dir.yaml"):
+            (self.project / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.project / name).write_text("raise SystemExit('this file is not for somatozoo')")
+
+    def run(self, program, *arguments, succeeds=True):
+        variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        command = [self._scripts / program, *map(str, arguments)]
+        done = subprocess.run(
+            command, cwd=self.project, env=variables, capture_output=True, text=True
+        )
+        assert (done.returncode == 0) == succeeds, done.stderr
+        return done.stdout
+
+    def install(self, source):
+        self.run("python", "-c", "import zoo.registry", succeeds=False)
+        self.run("python", "-m", "pip", "install", *OFFLINE, "--ignore-installed", source)
+        return self
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "pip", "wheel", *OFFLINE, "--wheel-dir", folder, ROOT]
+    subprocess.run(build, check=True)
+    (wheel,) = folder.glob("somatozoo-*.whl")
+    return Environment(folder).install(wheel)
+
+
+def test_it_lists_every_model(installed):
+    listed = json.loads(installed.run("somatozoo", "list", "--json"))
+    assert [record["name"] for record in listed] == [record.name for record in zoo.list_models()]
+
+
+def test_it_trains_from_a_bundled_config(installed):
+    np.savez(installed.project / "skin.npz", **skins.recordings())
+    data = "--data.path", "skin.npz", *skins.QUICK
+    installed.run("somatozoo", "train", "--config", "skin/sf_dir", "--out", "run", *data)
+    assert zoo.load(installed.project / "run").channels == 9
+    assert (installed.project / "run" / "report.html").stat().st_size
+
+
+def test_it_exports_a_bundled_checkpoint(installed):
+    import onnxruntime
+
+    installed.run("somatozoo", "export", SF_DIR, "--to", "onnx", "--out", "skin.onnx")
+    session = onnxruntime.InferenceSession(installed.project / "skin.onnx")
+    assert session.get_inputs()[0].shape[-1] == 21
+
+
+def test_a_users_script_loads_a_bundled_checkpoint(installed):
+    signals = np.zeros((100, 21))
+    signals[20:80, 10] = 0.1
+    np.save(installed.project / "press.npy", signals)
+    script = f"""
+import json, numpy, zoo
+print(json.dumps([zoo.__file__, zoo.load("{SF_DIR}").predict(numpy.load("press.npy"), 100)]))
+"""
+    (installed.project / "script.py").write_text(script)
+    source, contacts = json.loads(installed.run("python", "script.py"))
+    assert Path(source).is_relative_to(installed.prefix)
+    assert contacts == [list(contact) for contact in zoo.load(SF_DIR).predict(signals, 100)] != []
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
+def test_it_installs_from_a_git_url(tmp_path):
+    environment = Environment(tmp_path).install(f"git+{ROOT.as_uri()}")
+    assert SF_DIR in environment.run("somatozoo", "list", "--json")
+    script = f"""
+from zoo.registry import CHECKPOINTS, bundled_configs
+print(CHECKPOINTS / "{SF_DIR}.ckpt", bundled_configs()["skin/sf_dir"], sep="\\n")
+"""
+    checkpoint, config = map(Path, environment.run("python", "-c", script).splitlines())
+    assert all(x.is_file() and x.is_relative_to(environment.prefix) for x in (checkpoint, config))
