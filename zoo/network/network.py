@@ -183,7 +183,7 @@ class Network(nn.Module):
                     f"other input in batch and samples; it is {list(values.shape)}"
                 )
             doubtful = self.graph.populations[name].is_source and not self._are_counts(name, values)
-            if doubtful and not torch.equal(values, values.byte().to(values)):
+            if doubtful and (values != values.byte()).any():
                 raise InputError(f"the spike source '{name}' takes whole counts from 0 to 255")
         return leading[0], leading[1]
 

@@ -17,8 +17,8 @@ def within(x: tl.tensor, most: tl.constexpr) -> tl.tensor:
 
 @kernel
 def forward(
-    steps: int,
-    lanes: int,
+    steps: tl.tensor,
+    lanes: tl.tensor,
     state: tl.tensor,
     current: tl.tensor,
     excitation: tl.tensor,
@@ -70,8 +70,8 @@ def forward(
 
 @kernel
 def backward(
-    steps: int,
-    lanes: int,
+    steps: tl.tensor,
+    lanes: tl.tensor,
     d_state: tl.tensor,
     d_current: tl.tensor,
     d_excitation: tl.tensor,

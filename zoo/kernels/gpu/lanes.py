@@ -17,7 +17,7 @@ kernel = triton.jit(do_not_specialize=["steps", "lanes", "neurons", "first_step"
 
 
 @triton.jit
-def own_lanes(lanes: int) -> tuple[tl.tensor, tl.tensor]:
+def own_lanes(lanes: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """This program's lanes, and which of them exist."""
     lane = tl.program_id(0).to(tl.int64) * LANES_PER_PROGRAM + tl.arange(0, LANES_PER_PROGRAM)
     return lane, lane < lanes

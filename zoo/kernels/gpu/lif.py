@@ -10,8 +10,8 @@ BLOCKED = tl.constexpr(float("inf"))
 
 @kernel
 def forward(
-    steps: int,
-    lanes: int,
+    steps: tl.tensor,
+    lanes: tl.tensor,
     state: tl.tensor,
     current: tl.tensor,
     excitation: tl.tensor,
@@ -49,8 +49,8 @@ def forward(
 
 @kernel
 def backward(
-    steps: int,
-    lanes: int,
+    steps: tl.tensor,
+    lanes: tl.tensor,
     d_state: tl.tensor,
     d_current: tl.tensor,
     d_excitation: tl.tensor,

@@ -21,13 +21,13 @@ def mix(x: tl.tensor) -> tl.tensor:
 
 @kernel
 def draw(
-    steps: int,
-    lanes: int,
+    steps: tl.tensor,
+    lanes: tl.tensor,
     counts: tl.tensor,
     keys: tl.tensor,
-    first_step: int,
-    first_neuron: int,
-    neurons: int,
+    first_step: tl.tensor,
+    first_neuron: tl.tensor,
+    neurons: tl.tensor,
     levels: tl.constexpr,
 ) -> None:
     lane, real = own_lanes(lanes)
