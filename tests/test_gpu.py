@@ -99,6 +99,7 @@ def test_a_run_too_large_for_one_block_with_a_hard_threshold(monkeypatch):
     assert_same_as_pure(network_of(ADEXP | {"slope_mv": 0}), noisy=False)
 
 
+@pytest.mark.slow
 def test_other_neurons_take_their_compiled_step(caplog):
     from torch._dynamo.testing import CompileCounter
 
@@ -190,6 +191,7 @@ def test_the_benchmark_runs():
     assert rows == ["skin", "dense", "texture", "force", "loop"]
 
 
+@pytest.mark.slow
 def test_the_manuals_example():
     page = (ROOT / "docs" / "gpu.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)

@@ -53,6 +53,7 @@ def test_nir_time_constants_are_in_seconds_at_any_step(name):
                 np.testing.assert_allclose(nodes[name].tau, tau_s, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_readmes_example_runs(tmp_path, monkeypatch, capsys):
     """snntorch#384: the documented example failed."""
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
