@@ -90,7 +90,9 @@ def peer(library: str, work: Workload, setting: str) -> Contender:
 
     block_steps = len(inputs)
     if setting == "compiled blocks":
-        block_steps = min((n for n in range(16, 65) if len(inputs) % n == 0), key=lambda n: abs(n - 25))
+        block_steps = min(
+            (n for n in range(16, 65) if len(inputs) % n == 0), key=lambda n: abs(n - 25)
+        )
         counted = torch.compile(counted, dynamic=False)
 
     def run(through: Callable[..., tuple[Tensor, Tensor]]) -> list[Tensor]:

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from _somatozoo.errors import InputError
+from zoo.kernels.forward import run_shares
 from zoo.network import Graph, Network, noise_keys
 from zoo.network.noise import background_counts
 
@@ -126,6 +127,73 @@ def test_a_trial_does_not_depend_on_its_batch_or_on_threads():
 
     alone = network({k: v[5:6] for k, v in inputs.items()}, noise_keys=noise_keys(0, [5]))
     assert torch.equal(alone.counts["output"][0], results[0][0][5])
+
+
+def layered_network(backend="auto", dtype=torch.float64):
+    """Wide enough for threads to share a trial. The graph lists a layer before its source."""
+    graph = Graph.parse(
+        {
+            "populations": {
+                "output": {"size": 530, "bias_pa": 15, "noise": {}},
+                "afferents": {"size": 11, "noise": {}},
+                "units": {"size": 70, "neuron": {"model": "source"}},
+            },
+            "projections": [
+                {"source": "afferents", "target": "output", "initial_pa": [-20, 30], "delay_ms": 3},
+                {"source": "units", "target": "output", "initial_pa": [-2, 2], "delay_ms": 70},
+                {"source": "units", "target": "afferents", "initial_pa": [-2, 2], "delay_ms": 0},
+            ],
+        }
+    )
+    return Network(graph, backend=backend).to(dtype)
+
+
+def run_layers(network, threads, steps=401):
+    """One trial in two chunks: its spikes, last state, and the gradients of all that went in."""
+    generator = torch.Generator().manual_seed(1)
+    inputs = {
+        "afferents": 90 * torch.rand(1, 30 + steps, 11, generator=generator),
+        "units": torch.poisson(torch.full((1, 30 + steps, 70), 0.2), generator),
+    }
+    leaves = [*(p for p in network.parameters() if p.requires_grad), inputs["afferents"]]
+    leaves[-1].requires_grad_()
+    keys, before = noise_keys(3, [0]), torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        state = network({k: v[:, :30] for k, v in inputs.items()}, noise_keys=keys).state
+        rest = {name: values[:, 30:] for name, values in inputs.items()}
+        activity = network(rest, state, noise_keys=keys, bin_steps=100, record=True)
+        return listed(activity), activity.state, torch.autograd.grad(weighted_sum(activity), leaves)
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_threads_share_one_trial_and_change_nothing(monkeypatch):
+    reference, shares = run_layers(layered_network("pure"), 1), []
+    monkeypatch.setattr(
+        "zoo.network.fused.run_shares", lambda *given: shares.append(given[4]) or run_shares(*given)
+    )
+    alone, shared = (run_layers(layered_network("fused"), threads) for threads in (1, 3))
+    assert max(shares) == 2
+    assert len(reference[0]["output"]) > 1000
+    assert alone[0] == shared[0] == reference[0]
+    torch.testing.assert_close(shared[1:], alone[1:], rtol=0, atol=0)
+    torch.testing.assert_close(shared[1:], reference[1:], rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", ["lif", "adexp", "cuba", "izhikevich", "cuneate"])
+def test_a_long_silence_leaves_no_denormal_number(model):
+    at_zero = {"rest_mv": 0, "reset_mv": 0, "threshold_mv": 20} if model == "lif" else {}
+    populations = {
+        "units": {"size": 2, "neuron": {"model": "source"}},
+        "output": {"size": 20, "neuron": {"model": model, **at_zero}},
+    }
+    projections = [{"source": "units", "target": "output", "initial_pa": [-1, 1]}]
+    network = Network(Graph.parse({"populations": populations, "projections": projections}))
+    spikes = torch.zeros(1, 5000, 2)
+    spikes[:, :5] = 1
+    variables = network({"units": spikes}).state.variables.detach().abs()
+    assert not ((variables > 0) & (variables < torch.finfo().tiny)).any()
 
 
 def test_background_is_poisson_and_independent():

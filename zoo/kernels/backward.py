@@ -11,7 +11,7 @@ from zoo.kernels.forward import Timeline, advance, columns, restore, tape_row
 from zoo.kernels.interface import inlined, kernel, part
 from zoo.kernels.lanes import LANES, filled, load, load_some, store, store_some
 from zoo.kernels.neuron import call
-from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Share, Workspace, aligned
+from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Room, Share, Workspace, aligned
 from zoo.kernels.shares import claim, clear, copy_owned_state, flush, owned_tiles, tiles_of
 from zoo.kernels.synapses import (
     BySource,
@@ -46,17 +46,16 @@ class BackWorkspace(NamedTuple):
     by_source: BySource
 
 
-def new_back_workspace(plan: Plan, work: Workspace, transposed: np.ndarray) -> BackWorkspace:
-    tiles, rows, _ = work.spikes.shape
-    shape = len(plan.projections), int(plan.populations["neurons"].max()) + 1
+def new_back_workspace(plan: Plan, room: Room, transposed: np.ndarray) -> BackWorkspace:
+    shape = len(plan.projections), room.largest + 1
     by_source = BySource(
         np.empty(shape[0], np.int64),
         np.empty(shape, np.uint32),
         np.empty(shape, np.int64),
         np.zeros(shape[1], np.int64),
     )
-    d_spikes = aligned(tiles * rows, transposed.dtype).reshape(work.spikes.shape)
-    return BackWorkspace(transposed, d_spikes, by_source)
+    d_spikes = aligned(room.tiles * (plan.history + SEGMENT_STEPS), transposed.dtype)
+    return BackWorkspace(transposed, d_spikes.reshape(room.tiles, -1, LANES), by_source)
 
 
 @inlined

@@ -57,6 +57,7 @@ def step(
     per_m, per_h, per_p, per_q = 1 / slope_m, 1 / slope_h, 1 / slope_p, 1 / slope_q
     v, m, h, p, q, c, g = state
     g = keep * g + (excitation - inhibition)
+    g = where(abs(g) < NEGLIGIBLE, 0, g)  # here too, for `present`
     fired = filled(v, 0)
     for _ in range(int(substeps)):
         leak = g_l * (e_l - v + sharpness * exp((v - v_t) * (1 / sharpness)))
@@ -110,7 +111,6 @@ def present(
             fired, now, _ = step(constants, now, load_some(current[first:]), arriving, nothing)
             store_some(calcium_nm[t, first:], now[CALCIUM])
             total += fired
-            now = (*now[:-1], where(abs(now[-1]) < NEGLIGIBLE, 0, now[-1]))  # the conductance
         store_rows(state[:, first:], now)
         store_some(counts[first:], total)
 

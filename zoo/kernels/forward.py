@@ -40,7 +40,10 @@ def run_tile(
     population, steps, within = plan.populations[p], stop - start, start % SEGMENT_STEPS
     row, varies = plan.history + within, population.input_at != ABSENT
     spikes = work.spikes[population.tiles_at + tile, row:]
-    own_input, samples = columns(population.input_at, population, tile), batch.sample_of_step[start:]
+    own_input, samples = (
+        columns(population.input_at, population, tile),
+        batch.sample_of_step[start:],
+    )
     if population.forward == ABSENT:
         own_input = own_input if varies else slice(0, 0)
         for t in range(steps):
@@ -85,11 +88,10 @@ def list_population(plan: Plan, work: Workspace, p: int, rows: range) -> None:
 
 
 @part()
-def advance(
-    plan: Plan, batch: Batch, work: Workspace, share: Share, start: int, stop: int
-) -> None:
+def advance(plan: Plan, batch: Batch, work: Workspace, share: Share, start: int, stop: int) -> None:
     """Run a segment, from the workspace's state and its first `history` rows of spikes."""
-    for p in range(len(plan.populations)):
+    for p, population in enumerate(plan.populations):
+        work.listed[p, 0] = population.events_at
         list_population(plan, work, p, range(plan.history))
     for stage in plan.stages:
         for begin in range(start, stop, stage.block_steps):
@@ -149,7 +151,13 @@ def count(
 
 @part()
 def list_events(
-    plan: Plan, spikes: np.ndarray, share: Share, first: int, steps: int, width: int, events: np.ndarray
+    plan: Plan,
+    spikes: np.ndarray,
+    share: Share,
+    first: int,
+    steps: int,
+    width: int,
+    events: np.ndarray,
 ) -> int:
     """Write (first + step)·width + column for the spikes that fit; return the number of all."""
     found = 0
@@ -197,7 +205,9 @@ def run_shares(
             if start and moments > 2:
                 save(plan, work, timeline, start // SEGMENT_STEPS, share)
             advance(plan, batch, work, share, start, stop)
-            count(plan, work.spikes, share, range(start, stop), batch.bin_steps, counts[share.trial])
+            count(
+                plan, work.spikes, share, range(start, stop), batch.bin_steps, counts[share.trial]
+            )
             while record:
                 first, free = share.trial * steps + start, events[n_events:]
                 needed = n_events + list_events(

@@ -21,7 +21,9 @@ _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(file.read_bytes() for file in _SOURCES)).hexdigest()[:8]
 
 
-def cached(compiler: Callable[..., Any], function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def cached(
+    compiler: Callable[..., Any], function: Callable[..., Any], *arguments: Any, **options: Any
+) -> Any:
     """Compile with Numba's cache: beside the source, or else in the user's cache folder."""
     # Numba misses edits to a callee in another file. It names cache files
     # after the function, so a digest in that name makes any edit here count.

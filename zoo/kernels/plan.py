@@ -29,6 +29,7 @@ POPULATION = np.dtype(
         ("constants_at", np.int64),
         ("tape_rows", np.int64),
         ("tape_at", np.int64),
+        ("events_at", np.int64),
         ("input_at", np.int64),  # ABSENT: no input
         ("counts_at", np.int64),  # ABSENT: its spikes are neither counted nor recorded
         ("projections_at", np.int64),
@@ -109,21 +110,26 @@ class Workspace(NamedTuple):
     tape: np.ndarray  # [row, lane]; empty unless gradients are wanted
 
 
-def new_workspace(plan: Plan, taping: bool) -> Workspace:
-    populations, dtype = plan.populations, plan.constants.dtype
-    rows, tiles = plan.history + SEGMENT_STEPS, int(populations["tiles"].sum())
-    tape_rows = SEGMENT_STEPS * int(populations["tiles"] @ populations["tape_rows"])
-    room = populations["sends"] * (populations["neurons"] * rows + SPARE_EVENTS)
-    listed = np.empty((len(populations), rows + 1), np.int64)
-    listed[:, 0] = room.cumsum() - room
-    drive = aligned(3 * SEGMENT_STEPS, dtype).reshape(3, SEGMENT_STEPS, LANES)
+class Room(NamedTuple):
+    """The sizes of a workspace."""
+
+    variables: int
+    tiles: int
+    events: int
+    tape_rows: int
+    largest: int  # population
+
+
+def new_workspace(plan: Plan, room: Room, taping: bool) -> Workspace:
+    rows, dtype = plan.history + SEGMENT_STEPS, plan.constants.dtype
+    reals = aligned(3 * SEGMENT_STEPS + taping * room.tape_rows, dtype)
     return Workspace(
-        np.empty(int(populations["neurons"] @ populations["variables"]), dtype),
-        aligned(tiles * rows, np.dtype(np.uint8)).reshape(tiles, rows, LANES),
-        np.empty(int(room.sum()), EVENT),
-        listed,
-        *drive,
-        aligned(tape_rows if taping else 0, dtype),
+        np.empty(room.variables, dtype),
+        aligned(room.tiles * rows, np.dtype(np.uint8)).reshape(room.tiles, rows, LANES),
+        np.empty(room.events, EVENT),
+        np.empty((len(plan.populations), rows + 1), np.int64),
+        *reals[: 3 * SEGMENT_STEPS].reshape(3, SEGMENT_STEPS, LANES),
+        reals[3 * SEGMENT_STEPS :],
     )
 
 

@@ -1,6 +1,7 @@
 """What a projection does to one tile of its targets over a block of steps, and the gradients.
 
-Spikes are summed in one order: by projection, then by source neuron.
+Spikes are summed in one order: by projection, then by source neuron. They are taken one by one
+at any activity: with a sum for each sign, a matrix product is no faster even if all sources fire.
 """
 
 from typing import Any, NamedTuple
@@ -78,7 +79,9 @@ class BySource(NamedTuple):
 
 
 @part()
-def sort_by_source(events: np.ndarray, first_row: int, by_source: BySource, projection: int) -> None:
+def sort_by_source(
+    events: np.ndarray, first_row: int, by_source: BySource, projection: int
+) -> None:
     scratch, neuron, senders = by_source.scratch, by_source.neuron[projection], 0
     for k in range(len(events)):
         i = events[k].neuron

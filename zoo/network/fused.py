@@ -40,7 +40,9 @@ def can_fuse(layout: Layout, like: Tensor) -> bool:
     return (
         like.device.type == "cpu"
         and like.dtype in _DTYPES
-        and all(p.is_source or p.neuron.model in NEURON_KERNELS for p in layout.populations.values())
+        and all(
+            p.is_source or p.neuron.model in NEURON_KERNELS for p in layout.populations.values()
+        )
     )
 
 
@@ -125,7 +127,9 @@ class _Job:
             _array(offsets),
             _array(currents),
             _array(as_bytes(torch.uint8)),
-            np.zeros(self.trials, np.int64) if run.noise_keys is None else _array(run.noise_keys.long()),
+            np.zeros(self.trials, np.int64)
+            if run.noise_keys is None
+            else _array(run.noise_keys.long()),
             _array(run.sample_of_step),
             run.state.step,
             run.bin_steps,
@@ -150,7 +154,7 @@ class _Job:
         parts = min(self.tables.most_parts, -(-self.threads // self.trials))
 
         def take_tasks(claimed: np.ndarray) -> np.ndarray:
-            work = new_workspace(plan, taping=False)
+            work = new_workspace(plan, self.tables.room, taping=False)
             return run_shares(plan, self.batch, work, claimed, parts, timeline, counts, self.record)
 
         self.events = self._on_threads(self.trials * parts, take_tasks)
@@ -193,8 +197,8 @@ class _Job:
         )
 
         def take_tasks(claimed: np.ndarray) -> None:
-            work = new_workspace(plan, taping=True)
-            back = new_back_workspace(plan, work, transposed)
+            work = new_workspace(plan, self.tables.room, taping=True)
+            back = new_back_workspace(plan, self.tables.room, transposed)
             backpropagate_shares(plan, batch, work, back, claimed, self.timeline, given, d)
 
         self._on_threads(tasks, take_tasks)

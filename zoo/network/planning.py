@@ -7,7 +7,17 @@ import numpy as np
 
 from zoo.kernels import NEURON_KERNELS
 from zoo.kernels.neuron import backward_address, forward_address
-from zoo.kernels.plan import ABSENT, POPULATION, PROJECTION, SEGMENT_STEPS, STAGE, Plan, tiles_for
+from zoo.kernels.plan import (
+    ABSENT,
+    POPULATION,
+    PROJECTION,
+    SEGMENT_STEPS,
+    SPARE_EVENTS,
+    STAGE,
+    Plan,
+    Room,
+    tiles_for,
+)
 from zoo.network.graph import Projection
 from zoo.network.layout import Layout, consecutive
 from zoo.network.noise import poisson_levels
@@ -26,6 +36,7 @@ class Request(NamedTuple):
 
 class Planned(NamedTuple):
     plan: Plan
+    room: Room
     projections: list[Projection]  # in the order of the plan's
     columns: dict[str, slice]  # of the counts
     most_parts: int  # into which a trial is worth splitting
@@ -77,7 +88,7 @@ def _plan(layout: Layout, request: Request) -> Planned:
     populations = np.zeros(len(names), POPULATION)
     constants: list[float] = []
     projections: list[Projection] = []
-    tape_at = 0
+    tape_at = events_at = 0
     for name, row in zip(names, populations, strict=True):
         population = layout.populations[name]
         row["neurons"], row["neurons_at"] = sizes[name], layout.neurons[name].start
@@ -88,6 +99,9 @@ def _plan(layout: Layout, request: Request) -> Planned:
         row["sends"] = any(projection.source == name for projection in graph.projections)
         row["differentiable"] = name in request.differentiable
         projections += layout.incoming[name]
+        if row["sends"]:
+            row["events_at"] = events_at
+            events_at += sizes[name] * (layout.history + SEGMENT_STEPS) + SPARE_EVENTS
         if population.noise and request.noisy:
             row["noisy"] = True
             row["noise_levels"] = poisson_levels(population.noise.rate_hz * graph.dt_ms / 1000)
@@ -129,4 +143,6 @@ def _plan(layout: Layout, request: Request) -> Planned:
     computed = populations[populations["forward"] != ABSENT]
     repeated = int(computed["tiles"] @ computed["sends"])
     shared_out = int(computed["tiles"].sum()) - repeated
-    return Planned(plan, projections, columns, max(1, shared_out // max(4 * repeated, 1)))
+    variables = max(own.stop for own in layout.variables.values())
+    room = Room(variables, tiles[names[-1]].stop, events_at, tape_at, max(sizes.values()))
+    return Planned(plan, room, projections, columns, max(1, shared_out // max(4 * repeated, 1)))
