@@ -115,16 +115,17 @@ def test_a_deleted_model_is_freed():
 
 
 @pytest.mark.slow
-def test_live_tensors_stay_flat_over_10_000_steps(model):
+def test_live_tensors_stay_flat_over_10_000_steps():
     """snntorch#328: memory grew without bound."""
-    network, inputs, state, marks = model.network, drive(model.network, 1, 100), None, []
-    with torch.no_grad():
-        for chunks in (1, 100):
-            for _ in range(chunks):
-                state = network(inputs, state, noise_keys=noise_keys(0, [0]), record=True).state
-            marks.append([x.numel() for x in gc.get_objects() if type(x) is torch.Tensor])
-    assert len(marks[1]) <= len(marks[0])
-    assert sum(marks[1]) <= sum(marks[0])
+    networks = [zoo.load(name).network.requires_grad_(False) for name in BUNDLED_MODELS]
+    states, marks = dict.fromkeys(networks), []
+    for chunks in (1, 100):
+        for network, _ in itertools.product(networks, range(chunks)):
+            inputs, keys = drive(network, batch=1, steps=100), noise_keys(0, [0])
+            states[network] = network(inputs, states[network], noise_keys=keys, record=True).state
+        gc.collect()
+        marks.append(sorted(x.numel() for x in gc.get_objects() if type(x) is torch.Tensor))
+    assert marks[1] == marks[0]
 
 
 def test_weights_go_from_one_backend_to_another(model):
