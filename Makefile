@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: setup demo test test-slow lint bench
+.PHONY: setup demo test test-slow lint bench bench-quick
 
 setup: .venv/.installed
 
@@ -34,6 +34,18 @@ lint: setup
 	.venv-brian2/bin/pip install --quiet --requirement $<
 	touch $@
 
-bench: setup .venv-brian2/.installed
-	$(BIN)/python benchmarks/inference.py --brian2-python .venv-brian2/bin/python
-	$(BIN)/python benchmarks/streams.py
+# The PyTorch peers have one too. It sees .venv's packages, so that all run on the same torch.
+SITE = -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+.venv-peers/.installed: benchmarks/peers-requirements.txt .venv/.installed
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --no-deps --requirement $<
+	$(BIN)/python $(SITE) > "$$(.venv-peers/bin/python $(SITE))/project.pth"
+	touch $@
+
+bench-quick: QUICK = --quick
+bench bench-quick: setup .venv-peers/.installed .venv-brian2/.installed
+	.venv-peers/bin/python -m benchmarks.training $(QUICK)
+	$(BIN)/python -m benchmarks.inference --brian2-python .venv-brian2/bin/python $(QUICK)
+	$(BIN)/python -m benchmarks.scaling $(QUICK)
+	$(BIN)/python -m benchmarks.trials $(QUICK)
+	$(BIN)/python -m benchmarks.streams $(QUICK)

@@ -1,14 +1,15 @@
 """The published SF-DIR on one real 7 s recording, with noise, on one thread.
 
-Each peer must first give our spikes without noise. Times are CPU time for us and
-snnTorch, and Brian2's own clock for its run alone.
+    python -m benchmarks.inference --brian2-python PYTHON [--quick]
+
+Each peer must first give our spikes without noise. Brian2's time is its own clock's, for its run
+alone. Like the engine's, it includes recording the output's spikes.
 """
 
 import argparse
+import functools
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -16,20 +17,11 @@ import snntorch
 import torch
 
 import zoo
+from benchmarks.measuring import Timing, heading, on_threads, row, timed
 from datamodules import SkinDataModule
-from zoo.network import noise_keys
+from zoo.network import Spikes, noise_keys
 
 STEPS_PER_SAMPLE = 10
-
-
-def timed(run: Callable[[], object], repeats: int) -> list[float]:
-    run()
-    times_s = []
-    for _ in range(repeats):
-        start = time.process_time()
-        run()
-        times_s.append(time.process_time() - start)
-    return times_s
 
 
 class SnnTorchLayer:
@@ -72,7 +64,8 @@ def brian2(python: str, network: dict[str, torch.Tensor], repeats: int) -> dict[
 
 
 @torch.no_grad()
-def main(brian2_python: str, repeats: int) -> None:
+def main(brian2_python: str, quick: bool) -> None:
+    rounds = 1 if quick else 9
     torch.set_num_threads(1)
     model = zoo.load("skin/sf_dir.ortone2026")
     signals = SkinDataModule("ortone2026")[0]["signals"]
@@ -85,37 +78,37 @@ def main(brian2_python: str, repeats: int) -> None:
     }
     samples = torch.arange(STEPS_PER_SAMPLE * len(signals)) // STEPS_PER_SAMPLE
 
-    def engine(noise: bool = True) -> list[list[int]]:
-        keys = noise_keys(0, [0]) if noise else None
-        inputs = {"afferents": currents_pa[None]}
+    def engine(noise: bool = True, trials: int = 1) -> Spikes:
+        keys = noise_keys(0, range(trials)) if noise else None
+        inputs = {"afferents": currents_pa.expand(trials, -1, -1)}
         activity = model.network(inputs, sample_of_step=samples, noise_keys=keys, record=True)
-        return torch.stack(activity.spikes["output"][1:], 1).tolist()
+        return activity.spikes["output"]
 
-    theirs = brian2(brian2_python, network, repeats)
+    theirs = brian2(brian2_python, network, rounds)
     for peer, spikes in (
         ("Brian2", theirs["exact"]),
         ("snnTorch", snntorch_loop(network, False).nonzero()),
     ):
-        if spikes.tolist() != engine(noise=False):
+        if spikes.tolist() != torch.stack(engine(noise=False)[1:], 1).tolist():
             raise SystemExit(f"{peer} gives other spikes than the engine: no times are compared")
     print(f"without noise all three give the same {len(theirs['exact'])} output spikes")
 
-    times_s = {
-        "engine": timed(engine, 10 * repeats),
-        "model.predict": timed(lambda: model.predict(signals, rate_hz=100), 10 * repeats),
-        "Brian2 standalone": theirs["times_s"],
-        "snnTorch loop": timed(lambda: snntorch_loop(network, True), repeats),
-    }
-    for name, each in times_s.items():
-        low, median, high = 1000 * np.quantile(each, [0.25, 0.5, 0.75])
-        print(f"{name:<20}{median:8.1f} ms  (quartiles {low:.1f} to {high:.1f})")
-    for ours, peer in (("engine", "Brian2 standalone"), ("model.predict", "snnTorch loop")):
-        ratio = np.median(times_s[peer]) / np.median(times_s[ours])
-        print(f"{ours} is {ratio:.0f} times faster than {peer}")
+    ours = {"engine": engine, "model.predict": lambda: model.predict(signals, rate_hz=100)}
+    timings = timed(ours | {"snnTorch loop": lambda: snntorch_loop(network, True)}, rounds)
+    timings["Brian2 standalone"] = Timing.of(theirs["times_s"])
+    heading("One recording, one thread", "Median ms (quartiles)", "Times the engine")
+    for name, timing in timings.items():
+        row(name, timing, timing.median_ms / timings["engine"].median_ms)
+
+    heading("The engine", "One thread, ms", "Two threads, ms", "Gain")
+    for trials in (1, 8):
+        jobs = {n: on_threads(n, functools.partial(engine, trials=trials)) for n in (1, 2)}
+        one, two = timed(jobs, rounds).values()
+        row(f"batch {trials}", one, two, one.median_ms / two.median_ms)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--brian2-python", required=True, help="an interpreter that has Brian2")
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     main(**vars(parser.parse_args()))

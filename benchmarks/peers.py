@@ -73,10 +73,9 @@ SETTINGS = ("eager", "compiled step", "compiled blocks")
 
 
 def peer(library: str, work: Workload, setting: str) -> Contender:
-    torch.compiler.reset()
     layer, gradient_scale = PEERS[library](torch.compile if setting == "compiled step" else None)
     # Outside the clock, the input becomes what suits the peers: float, time first, a step late.
-    inputs = work.spikes.transpose(0, 1).float()
+    inputs = work.spikes.transpose(0, 1).to(work.weights.dtype)
     inputs = torch.cat([torch.zeros_like(inputs[:1]), inputs[:-1]])
     gain = TAU_STEPS if library == "Norse" else 1.0  # it divides its input by the time constant
     trained = work.weights.clone().requires_grad_(), work.bias.clone().requires_grad_()

@@ -32,9 +32,9 @@ def recording(model: object, trials: int) -> tuple[np.ndarray, float]:
     return np.concatenate(parts), float(data[0]["rate_hz"])
 
 
-def latency(name: str) -> None:
+def latency(name: str, trials: int) -> None:
     model = zoo.load(name)
-    signals, rate_hz = recording(model, 30)
+    signals, rate_hz = recording(model, trials)
     stream = model.stream(rate_hz)
     session = open_session(build(family_of(model)(model, rate_hz), {}))
     state = np.zeros((1, session.get_inputs()[1].shape[1]))
@@ -63,27 +63,29 @@ def resident_mb() -> float:
     return next((int(line.split()[1]) / 1024 for line in lines if "VmRSS" in line), np.nan)
 
 
-def memory(name: str) -> None:
+def memory(name: str, seconds: int) -> None:
     model = zoo.load(name)
     signals, rate_hz = recording(model, 10)
     stream, second, marks = model.stream(rate_hz), np.arange(round(rate_hz)), []
     tracemalloc.start()
-    for elapsed_s in range(1, 3601):
+    for elapsed_s in range(1, seconds + 1):
         stream.push(signals[(second + elapsed_s * len(second)) % len(signals)])
-        if elapsed_s in (300, 3600):
+        if elapsed_s in (seconds // 12, seconds):
             gc.collect()
             marks.append((tracemalloc.get_traced_memory()[0] / 2**20, resident_mb()))
     tracemalloc.stop()
     python_mb, process_mb = np.subtract(marks[1], marks[0])
-    print(f"{name}: from minute 5 to 60, Python {python_mb:+.2f} MB, process {process_mb:+.2f} MB")
+    span = f"from second {seconds // 12} to {seconds}"
+    print(f"{name}: {span}, Python {python_mb:+.2f} MB, process {process_mb:+.2f} MB")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["latency", "memory"])
-    only = parser.parse_args().only
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for skin in SKINS if only != "memory" else ():
-        latency(skin)
-    for each in (SKINS[0], *OTHERS) if only != "latency" else ():
-        memory(each)
+    for skin in SKINS if arguments.only != "memory" else ():
+        latency(skin, trials=1 if arguments.quick else 30)
+    for each in (SKINS[0], *OTHERS) if arguments.only != "latency" else ():
+        memory(each, seconds=12 if arguments.quick else 3600)

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from zoo.network import Graph, Network
+
 TAU_STEPS = 16.0
 
 
@@ -28,9 +30,8 @@ SIZES = {
     "texture": Size(24, 128, 32, 256),
     "dense": Size(512, 512, 16, 500),
     "force": Size(30, 40, 1, 25_000),
-    "busy": Size(512, 512, 16, 500, activity=0.5),
-    "tiny": Size(6, 70, 3, 100),
 }
+TINY = Size(6, 70, 3, 70)
 
 
 class Workload(NamedTuple):
@@ -55,12 +56,11 @@ def workload(size: Size) -> Workload:
     return Workload(spikes, weights, torch.full((size.neurons,), 0.05), loss_weights)
 
 
-def somatozoo(work: Workload, setting: str = "fused") -> Contender:
+def somatozoo(work: Workload, tau_synapse_ms: float = 1) -> Contender:
     """The zoo's LIF. Its synaptic currents and refractory count are computed, though idle here."""
-    from zoo.network import Graph, Network
-
     neuron = {
-        **{"capacitance_pf": 1, "leak_ns": 1 / TAU_STEPS, "tau_ex_ms": 1, "tau_in_ms": 1},
+        **{"capacitance_pf": 1, "leak_ns": 1 / TAU_STEPS},
+        **{"tau_ex_ms": tau_synapse_ms, "tau_in_ms": tau_synapse_ms},
         **{"rest_mv": 0, "reset_mv": 0, "threshold_mv": 1, "refractory_ms": 0},
     }
     inputs, neurons = work.weights.shape
@@ -70,6 +70,7 @@ def somatozoo(work: Workload, setting: str = "fused") -> Contender:
     }
     projections = [{"source": "inputs", "target": "output", "delay_ms": 0}]
     network = Network(Graph.parse({"populations": populations, "projections": projections}))
+    network.to(work.weights.dtype)
     trained = network.weights_pa["inputs->output"], network.offsets_pa["output"]
     trained[0].data, trained[1].data = work.weights, work.bias
 

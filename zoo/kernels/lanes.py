@@ -1,4 +1,4 @@
-"""A Numba type for 64 neurons' values at once.
+"""A Numba type for the values of 32 or 64 neurons at once.
 
 Arithmetic, comparisons and `&`, `|`, `~` work lane by lane, and a number stands for that number
 in every lane. Each operation is one LLVM vector instruction, so a loop written with lanes
@@ -11,11 +11,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-# Four AVX-512 registers: enough independent work to hide the delay from one step to the next.
-LANES = 64
+# Four AVX registers: enough independent work to hide the delay from one step to the next, and
+# little enough that a neuron's state fits into the registers. Spikes do not depend on it.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 64 if "+avx512f" in _FEATURES else 32
 
 Lanes = Any  # for annotations
 
@@ -114,6 +117,20 @@ def where(_: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
         return builder.select(values[0], *(_spread(context, builder, *p, kind) for p in pairs))
 
     return kind(mask, if_true, if_false), generate
+
+
+@intrinsic
+def positive_part(_: Any, lanes: Any) -> Any:
+    """max(lanes, 0), in one instruction where `where` would take two."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0].type
+        larger = _llvm(builder, f"llvm.maxnum.{_suffix(vector)}", vector, values[0], vector(None))
+        larger.fastmath.add("nnan")
+        larger.fastmath.add("nsz")
+        return larger
+
+    return lanes(lanes), generate
 
 
 @intrinsic

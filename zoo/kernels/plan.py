@@ -135,7 +135,7 @@ def new_workspace(plan: Plan, room: Room, taping: bool) -> Workspace:
 
 def aligned(rows: int, dtype: np.dtype) -> np.ndarray:
     """An empty [row, lane] that starts a cache line. A load that straddles two costs double."""
-    spare = np.empty((rows + 1) * LANES, dtype)
+    spare = np.empty(rows * LANES + 64, dtype)
     start = -spare.__array_interface__["data"][0] % 64 // dtype.itemsize
     return spare[start : start + rows * LANES].reshape(rows, LANES)
 

@@ -1,7 +1,7 @@
 """What a projection does to one tile of its targets over a block of steps, and the gradients.
 
 Spikes are summed in one order: by projection, then by source neuron. They are taken one by one
-at any activity: with a sum for each sign, a matrix product is no faster even if all sources fire.
+at any activity: a matrix product needs a sum for each sign, and wins only if most sources fire.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from zoo.kernels.interface import CONTRACT, part
-from zoo.kernels.lanes import LANES, bits, filled, load, store, where
+from zoo.kernels.lanes import LANES, bits, filled, load, positive_part, store, where
 from zoo.kernels.plan import SPARE_EVENTS
 
 
@@ -63,8 +63,9 @@ def deliver(
         negative = load(inhibition[t]) if keep_inhibition else zero
         for k in range(np.uint64(listed[t]), np.uint64(listed[t + 1])):
             weight = load(weights[events[k].neuron])
-            positive += events[k].count * where(weight > 0, weight, 0)
-            negative -= events[k].count * where(weight < 0, weight, 0)
+            excitatory = positive_part(weight)
+            positive += events[k].count * excitatory
+            negative += events[k].count * (excitatory - weight)
         store(excitation[t], positive)
         store(inhibition[t], negative)
 

@@ -33,7 +33,10 @@ GRADIENT_SHARES = 16
 # Less work than this, in neurons times steps, is done before a second thread has started.
 LEAST_WORK_FOR_THREADS = 200_000
 
-_DTYPES = {torch.float32: np.dtype(np.float32), torch.float64: np.dtype(np.float64)}
+_DTYPES: dict[torch.dtype, np.dtype] = {
+    torch.float32: np.dtype(np.float32),
+    torch.float64: np.dtype(np.float64),
+}
 
 
 def can_fuse(layout: Layout, like: Tensor) -> bool:
