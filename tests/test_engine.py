@@ -10,6 +10,7 @@ from scipy import stats
 
 from _somatozoo.errors import InputError
 from zoo.kernels.forward import run_shares
+from zoo.kernels.lanes import LANES
 from zoo.network import Graph, Network, noise_keys
 from zoo.network.noise import background_counts
 
@@ -174,7 +175,7 @@ def test_threads_share_one_trial_and_change_nothing(monkeypatch):
         "zoo.network.fused.run_shares", lambda *given: shares.append(given[4]) or run_shares(*given)
     )
     alone, shared = (run_layers(layered_network("fused"), threads) for threads in (1, 3))
-    assert max(shares) == 2
+    assert max(shares) == {64: 2, 32: 3}[LANES]
     assert len(reference[0]["output"]) > 1000
     assert alone[0] == shared[0] == reference[0]
     torch.testing.assert_close(shared[1:], alone[1:], rtol=0, atol=0)
