@@ -78,8 +78,11 @@ def decode_text(raw: bytes) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        # Digits and separators are the same in every legacy code page.
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode("utf-8-sig", errors="replace")
+        broken = text.count("\ufffd")
+        # Unless it is UTF-8 with a stray byte. Digits are the same in every legacy code page.
+        if len(text) - len(text.encode("ascii", "ignore")) <= 2 * broken:
+            text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError("this is not text, nor any other format that can be read here")
     return text

@@ -7,8 +7,8 @@ from pathlib import PurePosixPath, PureWindowsPath
 from typing import Any
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import texts
 from datamodules.tables import normalise_name
+from datamodules.values import texts
 
 log = logging.getLogger(__name__)
 

@@ -3,26 +3,21 @@
 import logging
 import math
 from collections.abc import Sequence
-from datetime import datetime
 
 import numpy as np
 
 from _somatozoo.errors import InputError
+from datamodules.rates import SAME_RATE
 from datamodules.tables import Table
+from datamodules.tables.cells import cell_seconds
+from datamodules.tables.names import TIME_NAMES, TIMES_WITH_UNIT, named_clocks
 
 log = logging.getLogger(__name__)
 
-SECONDS_PER_UNIT = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
-_TIME_NAMES = ("time", "t", "timestamp")
-TIMES_WITH_UNIT = {
-    f"{name}_{unit}": seconds for name in _TIME_NAMES for unit, seconds in SECONDS_PER_UNIT.items()
-} | {"seconds": 1.0}
-_COUNTER_NAMES = ("index", "idx", "sample", "frame", "row", "unnamed_0", "date", "datetime")
-CLOCK_NAMES = (*_TIME_NAMES, *TIMES_WITH_UNIT, *_COUNTER_NAMES)
-
 _LONGEST_GAP_SAMPLES = 3
-_SAME_RATE = 0.05  # clocks of one set of recordings differ by this, beyond two samples' worth
-_MOST_RESAMPLING = 20  # a larger factor between two rates is a mistaken unit of time
+_LARGEST_DRIFT_S = 0.1  # of a row's time from an even clock's, beyond such a gap
+_MOST_SUMMARY_ROWS = 5
+_UNSTATED_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 24 * 3600.0)  # spreadsheets count in days
 
 
 def bookkeeping_columns(table: Table, channels: int | None = None) -> list[int]:
@@ -31,14 +26,39 @@ def bookkeeping_columns(table: Table, channels: int | None = None) -> list[int]:
     A first column without such a name counts only if it rises evenly and the
     table is one column wider than the `channels` that the caller expects.
     """
-    names = table.names or []
-    found = [column for column, name in enumerate(names) if name in CLOCK_NAMES]
+    names, width = table.names or [], table.values.shape[1]
+    found = {*named_clocks(names), *(c for c in range(width) if _holds_times_of_day(table, c))}
+    if "index" in names and counts_rows(table.values[:, names.index("index")]):
+        found.add(names.index("index"))
     steps = np.diff(table.values[:, 0])
     rises_evenly = len(steps) >= 3 and steps.min() > 0 and steps.max() < 3 * np.median(steps)
-    one_too_many = channels is not None and table.values.shape[1] - len(found) == channels + 1
-    if 0 not in found and (names[:1] == [""] or (rises_evenly and one_too_many)):
-        found.insert(0, 0)
-    return found
+    one_too_many = channels is not None and width - len(found) == channels + 1
+    if names[:1] == [""] or (rises_evenly and one_too_many):
+        found.add(0)
+    for column in found:
+        _refuse_summary_rows(table, column)
+    return sorted(found)
+
+
+def counts_rows(values: np.ndarray) -> bool:
+    return len(values) > 2 and bool((np.diff(values) == 1).mean() > 0.9)
+
+
+def _holds_times_of_day(table: Table, column: int) -> bool:
+    return math.isfinite(cell_seconds(table.text.get((0, column), "")))
+
+
+def _refuse_summary_rows(table: Table, column: int) -> None:
+    """A spreadsheet's row of means or totals would pass for a sample."""
+    blank = np.isnan(table.values[:, column])
+    first = int(blank.argmax())
+    if blank[first:].all() and len(blank) - first <= min(first, _MOST_SUMMARY_ROWS):
+        cell = table.text.get((first, column))
+        raise InputError(
+            f"line {table.lines[first]}, column {column + 1} is "
+            f"{repr(cell[:40]) if cell else 'empty'}, where the rows above count samples or time; "
+            "remove any rows of means or totals"
+        )
 
 
 def rate_from_times(table: Table, trials: Sequence[np.ndarray]) -> float | None:
@@ -54,38 +74,49 @@ def rate_from_times(table: Table, trials: Sequence[np.ndarray]) -> float | None:
         raise InputError(gap)
     for rows in trials:
         lasts_s, expected_s = np.ptp(times_s[rows]), (len(rows) - 1) * steps_s.mean()
-        if abs(lasts_s - expected_s) > 2 * (_SAME_RATE * expected_s + steps_s.max()):
+        if abs(lasts_s - expected_s) > 2 * (SAME_RATE * expected_s + steps_s.max()):
             log.warning(
                 "line %d: this trial lasts %g s, not the %g s of the table's mean rate, which is "
                 "used. Trials at different rates need a file each",
                 *(table.lines[rows[0]], lasts_s, expected_s),
             )
             break
+        even_s = np.linspace(times_s[rows[0]], times_s[rows[-1]], len(rows))
+        drift_s = np.abs(times_s[rows] - even_s)
+        if drift_s.max() > _LARGEST_DRIFT_S + _LONGEST_GAP_SAMPLES * steps_s.max():
+            log.warning(
+                "line %d is %.3g s from where an even clock puts it, and an even one is used. "
+                "Does the rate change, or were samples dropped?",
+                *(table.lines[rows[drift_s.argmax()]], drift_s.max()),
+            )
+            break
     return float(f"{1 / steps_s.mean():.6g}")
 
 
-def warn_of_gaps(table: Table, clocks: Sequence[int], trials: Sequence[np.ndarray]) -> None:
+def warn_of_gaps(
+    table: Table, clocks: Sequence[int], trials: Sequence[np.ndarray], rate_hz: float | None = None
+) -> None:
     """For clocks and counters that do not set the rate, and so may mean something else."""
     for column in clocks:
         times = table.values[:, column]
-        if np.isnan(times).all():
-            times = np.array([_seconds(table.text.get((row, column))) for row in range(len(times))])
+        name = table.names[column] if table.names else ""
+        if of_day := _holds_times_of_day(table, column):
+            cells = (table.text.get((row, column), "") for row in range(len(times)))
+            times = np.array([cell_seconds(cell) for cell in cells])
         steps = np.concatenate([np.diff(times[rows]) for rows in trials])
-        if np.isfinite(steps).all() and steps.any() and (gap := _first_gap(table, steps, trials)):
+        if not (np.isfinite(steps).all() and steps.any()):
+            continue
+        if gap := _first_gap(table, steps, trials):
             log.warning("column %d, %s. The rows are taken as evenly spaced", column + 1, gap)
             return
-
-
-def _seconds(cell: str | None) -> float:
-    """Of a date and time, or a time of day, as ISO 8601 writes them. Otherwise NaN."""
-    for text in (cell or "", f"2000-01-01 {cell}"):
-        try:
-            return (
-                datetime.fromisoformat(text).replace(tzinfo=None) - datetime.min
-            ).total_seconds()
-        except ValueError:
-            continue
-    return math.nan
+        is_time = of_day or name in TIMES_WITH_UNIT or (name in TIME_NAMES and (steps != 1).any())
+        if rate_hz and is_time and np.count_nonzero(steps) >= 10:
+            ratios = rate_hz * steps.mean() * np.array(1 if of_day else _UNSTATED_UNITS_S)
+            if np.abs(ratios - 1).min() > 3 * SAME_RATE:
+                log.warning(
+                    "column %d moves by %.3g a row, which does not fit %g Hz. Is the rate another?",
+                    *(column + 1, steps.mean(), rate_hz),
+                )
 
 
 def _first_gap(
@@ -101,49 +132,3 @@ def _first_gap(
         f"line {line}: the time moves by {steps[broken.argmax()]:g}{unit}, where {usual:g}{unit} "
         "is usual; fill the gap or split the recording there"
     )
-
-
-def common_rate(
-    rates_hz: Sequence[float | None],
-    samples: Sequence[int],
-    names: Sequence[str],
-    tolerance: float = _SAME_RATE,
-) -> tuple[float | None, list[float]]:
-    """For joining files: the usual rate, and by what factor each is to be `resampled`."""
-    stated = sorted(rate_hz for rate_hz in rates_hz if rate_hz)
-    if not stated:
-        return None, [1.0] * len(names)
-    usual_hz, factors = stated[len(stated) // 2], []
-    for rate_hz, count, name in zip(rates_hz, samples, names, strict=True):
-        factor = usual_hz / (rate_hz or usual_hz)
-        if abs(1 / factor - 1) <= tolerance + 2 / count:
-            factors.append(1.0)
-            continue
-        found = f"{name}: its rate is {rate_hz:g} Hz, where {usual_hz:g} Hz is usual"
-        if not 1 / _MOST_RESAMPLING <= factor <= _MOST_RESAMPLING:
-            raise InputError(f"{found}. Is its time in another unit?")
-        log.warning("%s; it is resampled, by taking the newest sample", found)
-        factors.append(factor)
-    return usual_hz, factors
-
-
-def resampled_length(samples: int, factor: float) -> int:
-    return math.ceil(samples * factor - 1e-9)
-
-
-def resampled(values: np.ndarray, factor: float) -> np.ndarray:
-    """[time, ...] at `factor` times its rate. As in the models, each takes the newest sample."""
-    if factor == 1:
-        return values
-    newest = np.arange(resampled_length(len(values), factor)) / factor + 1e-9
-    return values[np.minimum(newest.astype(int), len(values) - 1)]
-
-
-def agreed_rate(in_file_hz: float | None, given_hz: float | None) -> float | None:
-    """The sampling rate. If both the file and the user state one, they must agree."""
-    for rate_hz in (in_file_hz, given_hz):
-        if rate_hz is not None and not 0 < rate_hz < math.inf:
-            raise InputError(f"the sampling rate must be a positive number, not {rate_hz:g}")
-    if in_file_hz and given_hz and not math.isclose(in_file_hz, given_hz, rel_tol=0.02):
-        raise InputError(f"the file's own rate is {in_file_hz:g} Hz, not {given_hz:g} Hz")
-    return given_hz or in_file_hz

@@ -13,8 +13,9 @@ import numpy as np
 
 from _somatozoo.errors import InputError
 from datamodules.channels import channel_names, order_for_model
-from datamodules.clock import CLOCK_NAMES, TIMES_WITH_UNIT
-from datamodules.tables import DecimalMarks, cell_value, normalise_name
+from datamodules.tables import normalise_name
+from datamodules.tables.cells import DecimalMarks, cell_value
+from datamodules.tables.names import TIMES_WITH_UNIT, named_clocks
 
 log = logging.getLogger(__name__)
 
@@ -107,7 +108,8 @@ def _header(
 
 
 def _channel_columns(names: list[str]) -> list[int]:
-    return [k for k, name in enumerate(names) if name not in CLOCK_NAMES and (name or k)]
+    clocks = named_clocks(names)
+    return [k for k, name in enumerate(names) if k not in clocks and (name or k)]
 
 
 class _Clock:

@@ -4,8 +4,9 @@ import math
 from pathlib import Path
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.arrays import read_mat, scalar
 from datamodules.formats import format_of
+from datamodules.matlab import read_mat
+from datamodules.values import scalar
 
 # The file's units are inferred from the scripts that use it. So each has a factor to ours,
 # and a range in ours outside which the inference must be wrong.

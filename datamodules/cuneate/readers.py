@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.arrays import check_finite, numeric, read_mat
-from datamodules.clock import agreed_rate
 from datamodules.formats import format_of
+from datamodules.matlab import read_mat
+from datamodules.rates import agreed_rate
 from datamodules.skin import forearm
 from datamodules.skin.presses import Presses, from_arrays, join
 from datamodules.splits import TEST, TRAIN
 from datamodules.store import LazyTrials
 from datamodules.tables import read_table
+from datamodules.values import check_finite, numeric
 
 SPIKE_RATE_HZ = 1000.0
 CONSTANTS_FILE = "used_in_report.mat"

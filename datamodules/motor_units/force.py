@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import check_finite
 from datamodules.motor_units.recording import Contraction
+from datamodules.values import check_finite
 
 log = logging.getLogger(__name__)
 

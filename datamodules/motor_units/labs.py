@@ -9,9 +9,9 @@ import numpy as np
 
 from _somatozoo.errors import InputError, parsing
 from _somatozoo.limits import parse_json, read_text
-from datamodules.arrays import numeric, scalar
-from datamodules.clock import agreed_rate
 from datamodules.motor_units.recording import EMG, Contraction, Recording, flatten, numbered
+from datamodules.rates import agreed_rate
+from datamodules.values import numeric, scalar
 
 _LONGEST_OTB_DELAY = 32  # samples; the extension factor is 8 unless the user changed it
 

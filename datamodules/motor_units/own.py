@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import numeric, scalar, texts
 from datamodules.channels import channel_names
-from datamodules.clock import agreed_rate
 from datamodules.motor_units.recording import EMG, EXTENSOR, FLEXOR, Contraction, Recording
+from datamodules.rates import agreed_rate
 from datamodules.splits import read_split
+from datamodules.values import numeric, scalar, texts
 
 log = logging.getLogger(__name__)
 

@@ -14,12 +14,12 @@ import numpy as np
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import decode_text
 from datamodules.arrays import read_arrays, read_npy
-from datamodules.clock import agreed_rate, common_rate, resampled
 from datamodules.folders import entries
 from datamodules.formats import format_of
 from datamodules.motor_units import hyser, labs, own, table_form
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
 from datamodules.motor_units.recording import EMG, Contraction, Recording, numbered
+from datamodules.rates import agreed_rate, common_rate, resampled
 from datamodules.splits import joined_splits
 from datamodules.tables import normalise_name, read_table
 

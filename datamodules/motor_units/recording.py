@@ -9,7 +9,6 @@ import numpy as np
 
 from _somatozoo.errors import InputError
 
-FINGERS = ("thumb", "index", "middle", "ring", "little")
 FLEXOR, EXTENSOR = "flexor", "extensor"
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import check_finite, numeric, scalar
 from datamodules.channels import Order, channel_names
-from datamodules.clock import agreed_rate, common_rate, resampled, resampled_length
+from datamodules.rates import agreed_rate, common_rate, resampled, resampled_length
 from datamodules.signals import common_channels, with_channels
 from datamodules.splits import joined_splits, read_split
 from datamodules.store import LazyTrials, Trials
+from datamodules.values import check_finite, numeric, scalar
 
 log = logging.getLogger(__name__)
 

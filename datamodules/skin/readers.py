@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.arrays import numeric, read_arrays, read_npy
+from datamodules.arrays import read_arrays, read_npy
 from datamodules.folders import data_files
 from datamodules.formats import format_of
 from datamodules.skin import forearm
@@ -16,6 +16,7 @@ from datamodules.skin.presses import ARRAY_NAMES, Presses, from_arrays
 from datamodules.skin.table_form import arrays_from_table
 from datamodules.splits import TEST, TRAIN
 from datamodules.tables import read_table
+from datamodules.values import numeric
 
 _EFLESH_SIGNALS, _EFLESH_STATES = "sensor_post_baselines.csv", "states.csv"
 

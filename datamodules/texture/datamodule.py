@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.base import DataSettings
-from datamodules.clock import agreed_rate
+from datamodules.rates import agreed_rate
 from datamodules.signals import SignalDataModule, warn_if_transposed, with_channels
 from datamodules.splits import TEST, TRAIN, VALIDATION
 from datamodules.store import LazyTrials, write_store

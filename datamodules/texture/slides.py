@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.arrays import check_finite, numeric, scalar, texts
 from datamodules.channels import channel_names
-from datamodules.clock import agreed_rate, common_rate, resampled
+from datamodules.rates import agreed_rate, common_rate, resampled
 from datamodules.signals import common_channels
 from datamodules.splits import joined_splits, read_split
 from datamodules.store import LazyTrials, Trials
+from datamodules.values import check_finite, numeric, scalar, texts
 
 LABEL_NAMES = ("labels", "label")
 ARRAY_NAMES = ("signals", "rate_hz", "lengths", "split", "remove_offset", "channel_names")

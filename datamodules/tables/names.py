@@ -1,0 +1,39 @@
+"""How column names are compared, and those that mean the same in every family's tables."""
+
+import re
+import unicodedata
+
+FINGERS = ("thumb", "index", "middle", "ring", "little")
+SECONDS_PER_UNIT = {
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3),
+    **dict.fromkeys(["us", "μs", "usec", "micros", "microseconds"], 1e-6),
+    "ns": 1e-9,
+}
+TIME_NAMES = (
+    *("time", "times", "t", "timestamp", "time_stamp", "elapsed", "elapsed_time", "relative_time"),
+    *("zeit", "temps", "tempo", "tiempo", "tijd"),
+)
+TIMES_WITH_UNIT = {
+    f"{name}_{unit}": seconds for name in TIME_NAMES for unit, seconds in SECONDS_PER_UNIT.items()
+} | {name: SECONDS_PER_UNIT[name] for name in ("seconds", "milliseconds", "millis", "micros")}
+_COUNTERS = (
+    *("index", "idx", "sample", "sample_no", "sample_number", "sample_index", "frame", "row"),
+    *("unnamed_0", "unnamed_0_1", "level_0", "date", "datetime"),
+)
+CLOCK_NAMES = frozenset([*TIME_NAMES, *TIMES_WITH_UNIT, *_COUNTERS])
+
+
+def normalise_name(name: str) -> str:
+    """' Time (s)' and 'time_s' are one name."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+
+
+def named_clocks(names: list[str]) -> list[int]:
+    """The columns that count rows or time. Beside other fingers, 'index' is one of those."""
+    has_fingers = any(name in FINGERS and name != "index" for name in names)
+    return [
+        column
+        for column, name in enumerate(names)
+        if name in CLOCK_NAMES and not (name == "index" and has_fingers)
+    ]

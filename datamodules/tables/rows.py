@@ -1,0 +1,111 @@
+"""From a text file or a workbook to rows of cells."""
+
+import csv
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from _somatozoo import limits
+from _somatozoo.errors import InputError, parsing
+from datamodules.formats import format_of
+from datamodules.tables import loggers
+from datamodules.tables.cells import Row, cell_value
+
+log = logging.getLogger(__name__)
+
+ROWS_TO_INSPECT = 200
+NO_DELIMITER = "\x1f"  # for lines that are one cell each
+_BYTES_PER_CELL = 8
+
+
+def filled_rows(path: Path) -> tuple[Iterator[Row], str]:
+    """The rows that are not empty, and their delimiter."""
+    if format_of(path) == "xlsx":
+        rows, delimiter = _sheet_rows(path), ""
+    else:
+        rows, delimiter = _text_rows(limits.read_text(path))
+    return (row for row in rows if any(cell.strip() for cell in row[1])), delimiter
+
+
+def _sheet_rows(path: Path) -> Iterator[Row]:
+    import openpyxl
+
+    with path.open("rb") as file, parsing("workbook"), warnings.catch_warnings(action="ignore"):
+        limits.check_archive(path, limits.TEXT)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {sheet.title: rows for sheet in book.worksheets if (rows := _cells(sheet))}
+    if len(sheets) > 1:  # the others may be notes
+        sheets = {title: rows for title, rows in sheets.items() if _has_numbers(rows)} or sheets
+    if len(sheets) > 1:
+        raise InputError(f"the sheets {', '.join(sheets)} all hold a table; one is needed")
+    rows = next(iter(sheets.values()), [])
+    width = max((len(cells) for _, cells in rows), default=0)
+    limits.check_size(len(rows) * width * _BYTES_PER_CELL, limits.TEXT)
+    return ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
+
+
+def _cells(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # some writers state the wrong ones
+    rows, count = [], 0
+    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        count += max(len(cells), 100 * (not cells))  # a row number alone can ask for many
+        limits.check_size(count * _BYTES_PER_CELL, limits.TEXT)
+        if any(cell is not None for cell in cells):
+            rows.append((line, ["" if cell is None else str(cell) for cell in cells]))
+    return rows
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    """Whether a quarter of its cells are numbers, and more than a few."""
+    cells = [cell for _, row in rows[:ROWS_TO_INSPECT] for cell in row if cell.strip()]
+    numbers = sum(cell_value(cell) is not None for cell in cells)
+    return numbers > 4 and 4 * numbers >= len(cells)
+
+
+def _text_rows(text: str) -> tuple[Iterator[Row], str]:
+    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    if loggers.is_labview(lines):
+        return loggers.labview_rows(lines), ";"  # which leaves commas to mark decimals
+    if loggers.are_stamped(_tail(lines)):
+        lines = loggers.without_stamps(lines)
+    tail = _tail(lines)
+    if names := loggers.names_in(tail):
+        return loggers.named_value_rows(lines, names), ","
+    for delimiter in ";\t|,":
+        if 2 * sum(delimiter in line for line in tail) > len(tail):
+            break
+    else:
+        delimiter = " "
+    if delimiter == "," and all(re.fullmatch(r"([-+.,\deE]*\d +)+[-+.,\deE]+", t) for t in tail):
+        delimiter = " "  # spaces between numbers that have decimal commas
+    if _is_one_column(lines):
+        delimiter = NO_DELIMITER
+    elif delimiter == " ":
+        lines = [line.strip() for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, cells) for cells in reader), delimiter
+
+
+def _tail(lines: list[str]) -> list[str]:
+    """The last lines are data; the first may be a title with any punctuation."""
+    return [line.strip(" ") for line in lines[-ROWS_TO_INSPECT:] if re.search(r"\d", line)][-9:]
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """'12,5' may be two columns. One name above it, a bare '13', or a '0,05' says otherwise."""
+    first, *others = [line.strip() for line in lines[:ROWS_TO_INSPECT] if line.strip()] or [""]
+    has_name = cell_value(first) is None
+    cells = others if has_name else [first, *others]
+    if not cells or not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", c) for c in cells):
+        return False
+    if has_name:
+        return "," not in first
+    if sum("," not in cell for cell in cells) > 1 or any(re.search(r",0\d", c) for c in cells):
+        return True
+    ends = {cell.partition(",")[2] for cell in cells}
+    if len(ends) > 5 and all(len(end) == 1 for end in ends):
+        log.warning("'%s' is read as two columns; if it is one number, add a header", cells[0])
+    return False
