@@ -16,7 +16,7 @@ from zoo.cli.ship import card
 from zoo.cli.wiring import data_class
 from zoo.config import load_config
 from zoo.registry import CHECKPOINTS
-from zoo.training import RunFolder
+from zoo.training import run_folder
 
 RECORDS = pytest.mark.parametrize("record", zoo.list_models(), ids=lambda record: record.name)
 TRAINED = pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_the_cards_command_runs(record, somatozoo, real_data, monkeypatch, tmp_p
     if not record.simulated:
         real_data(record.data)
     fewer = {"forearm_sim": "{presses: 10}", "gratings_sim": "{repeats: 3}"}.get(record.data, "{}")
-    monkeypatch.setattr(RunFolder, "_write_report", lambda *_: None)  # slow, and tested elsewhere
+    monkeypatch.setattr(run_folder, "write_run_report", lambda *_: None)  # slow; tested elsewhere
     command = [tmp_path if word == "DIR" else word for word in shlex.split(record.recipe)[1:]]
     somatozoo(*command, "--trainer.max_steps", 1, "--data.simulator", fewer)
     new, shipped = zoo.load(tmp_path), zoo.load(record.name)

@@ -93,6 +93,14 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
         return RunConfig.parse(with_overrides(values, overrides or {}))
 
 
+def section(
+    name: str, overrides: Mapping[str, Any], values: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """What the overrides that begin with `name.` make of that section's `values`."""
+    own = {key: value for key, value in overrides.items() if key.startswith(f"{name}.")}
+    return with_overrides({name: dict(values or {})}, own)[name]
+
+
 def with_overrides(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `values` with keys like 'data.path' or 'network.projections.0.sign' set."""
     result = copy.deepcopy(dict(values))

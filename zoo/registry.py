@@ -31,6 +31,10 @@ class ModelRecord:
     sha256: str = ""  # of its checkpoint; empty for a network that is built from a download
 
     @property
+    def data_kind(self) -> str:
+        return "simulated" if self.simulated else "real"
+
+    @property
     def headline(self) -> str:
         """The first metric, which is the family's main one."""
         return next((f"{name} {value:.3g}" for name, value in self.metrics.items()), "")

@@ -37,9 +37,7 @@ def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
         "data": source["name"],
         "simulated": source["simulated"],
         "credit": source["credit"],
-        "metrics": model.evaluate(
-            data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
-        ),
+        "metrics": model.evaluate(model.held_out(data)),
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
     }
     if checkpoint.exists():
@@ -58,7 +56,7 @@ def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
 
 
 def card(record: ModelRecord) -> str:
-    kind = "simulated" if record.simulated else "real"
+    kind = record.data_kind
     facts = {
         "Task": record.task,
         "Data": f"`{record.data}` ({kind})" + f"; {record.credit}" * bool(record.credit),

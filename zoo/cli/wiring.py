@@ -8,7 +8,7 @@ from datamodules import FAMILIES, TrialDataModule
 from datamodules.downloads import download
 from datamodules.signals import SignalDataModule
 from zoo import loading, published
-from zoo.config import with_overrides
+from zoo.config import section
 from zoo.models import CuneateNucleus, SkinLocaliser, TextureClassifier, ZooModel
 from zoo.models.strength import check_strength
 
@@ -38,7 +38,7 @@ def data_for_model(model: ZooModel, overrides: Mapping[str, Any]) -> TrialDataMo
     trained = trained | {"path": model.provenance["data"]["name"]}
 
     def matched(settings: Mapping[str, Any]) -> TrialDataModule:
-        data = open_data(model.family, with_overrides({"data": settings}, overrides)["data"])
+        data = open_data(model.family, section("data", overrides, settings))
         if isinstance(data, SignalDataModule):
             data.match_channels(model.provenance["data"])
         return data

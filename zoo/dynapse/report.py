@@ -12,7 +12,7 @@ from zoo.dynapse.netlist_file import UNCALIBRATED
 from zoo.dynapse.power import SOURCE
 from zoo.dynapse.stages import stage_table
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
-from zoo.evaluation.report import Section, format_value
+from zoo.evaluation.report import Section, data_kind, format_value
 
 if TYPE_CHECKING:
     from zoo.dynapse.deployment import Target
@@ -25,7 +25,7 @@ def sections(
     if target.chip == "emulator":
         chip = f"an emulated chip (seed {target.chip_seed}), not silicon"
     stages = (
-        f"Test results on {'simulated' if metrics['simulated'] else 'recorded'} data. The target "
+        f"Test results on {data_kind(metrics)} data. The target "
         f"is {chip}. float is the trained model; quantised is the retrained netlist on an emulated "
         "chip without mismatch; chip_before is that netlist on the target; chip_after is matched "
         f"and fine-tuned, which took {metrics['chip_time_s']['tuning']:.0f} s of chip time."

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from zoo.network import Spikes
 
-OURS, ACCENT, MUTED = "#1f6fb2", "#e0662b", "#8a93a0"
+OURS, ACCENT, MUTED, INK = "#1f6fb2", "#e0662b", "#8a93a0", "#1c2430"
 
 
 def new_figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
@@ -30,7 +30,7 @@ def plain(text: str) -> str:
 def draw_raster(axes: Axes, name: str, spikes: Spikes, neurons: int, dt_ms: float) -> None:
     time_s, neuron = spikes.step.cpu().numpy() * dt_ms / 1000, spikes.neuron.cpu().numpy()
     size = float(np.clip(130 / neurons, 1.5, 8))
-    axes.plot(time_s, neuron, "|", color="#1c2430", markersize=size, markeredgewidth=0.7)
+    axes.plot(time_s, neuron, "|", color=INK, markersize=size, markeredgewidth=0.7)
     axes.set(ylabel=plain(name), ylim=(-0.5, neurons - 0.5))
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 

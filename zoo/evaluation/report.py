@@ -39,6 +39,16 @@ def format_value(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def data_kind(source: Mapping[str, Any]) -> str:
+    """The label of every result. `source` is a datamodule's description, or a set of metrics."""
+    return "simulated" if source["simulated"] else "recorded"
+
+
+def data_credit(source: Mapping[str, Any]) -> str:
+    """A sentence to append, if the data is a public set."""
+    return f" Data: {source['credit']}; {source['licence']}." if source["credit"] else ""
+
+
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     return list(dict.fromkeys(column for row in rows for column in row))
 

@@ -12,7 +12,7 @@ from zoo.dynapse import Chip, lower
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.dynapse.netlist import Netlist
 from zoo.models.force.trials import MOST_SPIKES_PER_STEP
-from zoo.models.skin.stream import as_signals
+from zoo.models.inputs import as_signals
 from zoo.network import Activity, Network
 from zoo.network.timescale import stretched
 

@@ -109,6 +109,10 @@ class ZooModel(LightningModule, ABC):
     ) -> dict[str, Any]:
         """The family's metrics on labelled trials."""
 
+    def held_out(self, data: Any) -> Iterable[Batch]:
+        """The trials of a datamodule that are fit to test this model on."""
+        return data.evaluation_dataloader(self.provenance["data"]["fingerprint"])
+
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         """Check what the family's datamodule read from a file, and settle what the file left open.
 

@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat
 
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
+from zoo.evaluation.report import data_kind
 from zoo.evaluation.statistics import bootstrap_median_sd, spatial_blocks
 from zoo.loading import load
 from zoo.models import SkinLocaliser
@@ -77,9 +78,7 @@ def result_row(
 
 
 def data_sentence(data: Any) -> str:
-    source = data.describe()
-    kind = "simulated" if source["simulated"] else "recorded"
-    return f"Data: {data.settings.path} ({kind}). {PAPER_IS_CONTEXT}"
+    return f"Data: {data.settings.path} ({data_kind(data.describe())}). {PAPER_IS_CONTEXT}"
 
 
 def verdict(claim: str, seen: bool | None, evidence: str) -> dict[str, str]:

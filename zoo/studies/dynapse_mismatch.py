@@ -13,7 +13,7 @@ from zoo.dynapse import DeploymentFolder, Target
 from zoo.dynapse.adapters import adapter_for
 from zoo.dynapse.settings import DeploySettings
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
-from zoo.evaluation.report import Section
+from zoo.evaluation.report import Section, data_kind
 from zoo.studies._study import Study
 
 FAMILY = "skin"
@@ -47,8 +47,8 @@ def run(study: Study, options: Options) -> list[Section]:
             errors = {stage: metrics[stage][headline] for stage in stages}
             rows.append({"mismatch_scale": scale, "chip_seed": chip_seed, **errors})
     text = (
-        f"{headline} of {options.model} on {'simulated' if metrics['simulated'] else 'recorded'} "
-        "data, on emulated chips. A scale of 1 is the emulator's default spread."
+        f"{headline} of {options.model} on {data_kind(metrics)} data, on emulated chips. "
+        "A scale of 1 is the emulator's default spread."
     )
     if model.family == "skin":
         text += " On silicon and their own data, Ortone et al. 2026 lost 8 % against quantised."

@@ -3,7 +3,7 @@
 from typing import Any
 
 from _somatozoo.settings import Settings
-from zoo.evaluation.report import Section
+from zoo.evaluation.report import Section, data_kind
 from zoo.models.force.report import DECODERS, finger_table, force_figure, raster_figure
 from zoo.models.force.scoring import errors
 from zoo.studies._study import Study
@@ -39,7 +39,7 @@ def run(study: Study, options: Options) -> list[Section]:
         row |= {label: float(rmse[:, finger].std(ddof=1)) for label, rmse in spreads.items()}
 
     source = data.describe()
-    kind = "simulated" if source["simulated"] else "recorded"
+    kind = data_kind(source)
     trials = ", ".join(str(each.trial.number + 1) for each in scored)
     paper: list[dict[str, Any]] = [
         {"finger": finger, "DYNAP-SE": chip, "least squares": linear}

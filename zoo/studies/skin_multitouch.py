@@ -37,7 +37,7 @@ class Options(Settings):
 
 def run(study: Study, options: Options) -> list[Section]:
     model, data = model_and_data(study, options.model)
-    held_out = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
+    held_out = model.held_out(data)
     if len(data[0]["positions_mm"]) > 1:
         origin, batches = "The data's own multi-touch trials.", [held_out]
     elif data.describe()["simulated"]:

@@ -6,8 +6,8 @@ from pydantic import PositiveFloat
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation.bursts import firing
-from zoo.evaluation.figures import new_figure
-from zoo.evaluation.report import Section
+from zoo.evaluation.figures import INK, new_figure
+from zoo.evaluation.report import Section, data_credit
 from zoo.models.texture import TextureAfferent
 from zoo.studies._study import Study
 
@@ -51,15 +51,14 @@ def run(study: Study, options: Options) -> list[Section]:
 
     figure, rows = new_figure(len(examples), 1, 0.6 + 1.4 * len(examples), sharex=True)
     for axes, (speed_mm_s, trains) in zip(rows, sorted(examples.items()), strict=True):
-        axes.eventplot([each * speed_mm_s for each in trains], color="#1c2430", linewidths=0.4)
+        axes.eventplot([each * speed_mm_s for each in trains], color=INK, linewidths=0.4)
         axes.set(ylabel=f"taxel, {speed_mm_s:g} mm/s")
     rows[-1].set_xlabel("distance slid (mm)")
-    source = data.describe()
     text = (
         f"Recorded slides, an afferent for each taxel. The period is the speed times the median "
         f"inter-burst interval. It is within {options.tolerance:.0%} of {options.period_mm:g} mm "
         f"in {sum(row['within_tolerance'] for row in table)} of {len(table)} trials."
-    ) + f" Data: {source['credit']}; {source['licence']}." * bool(source["credit"])
+    ) + data_credit(data.describe())
     return [Section("Period from spikes", text, figure, table)]
 
 

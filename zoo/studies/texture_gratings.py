@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
-from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
+from zoo.evaluation.figures import ACCENT, INK, MUTED, OURS, new_figure
 from zoo.evaluation.psychophysics import (
     COARSER,
     FINER,
@@ -97,7 +97,7 @@ def rasters(responses: Responses, data: Any) -> Section:
         trains = []
         for trial, half in np.argwhere(own)[:_RASTER_ROWS]:
             trains.append(responses.times_s[trial] - slides_s[half, 0])
-        axes.eventplot(trains, color="#1c2430", linewidths=0.8, linelengths=0.8)
+        axes.eventplot(trains, color=INK, linewidths=0.8, linelengths=0.8)
         axes.set(ylabel=f"{period_mm:g} mm", yticks=[], xlim=(0, np.ptp(slides_s[0])))
         rate_hz = float(responses.rate_hz[own].mean())
         table.append(

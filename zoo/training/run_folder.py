@@ -3,7 +3,7 @@
 import json
 import logging
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from _somatozoo.files import write_text
 from _somatozoo.folders import check_free, sole_writer
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import RunConfig, load_config
-from zoo.evaluation.report import Section, table_as_csv, write_report
-from zoo.training.fit import Prepared, defining_keys, fit, prepare
+from zoo.evaluation.report import table_as_csv
+from zoo.training.fit import Prepared, fit, prepare
+from zoo.training.identity import changed_key, defining_keys
+from zoo.training.report import write_run_report
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +68,7 @@ class RunFolder:
             save_model(model, self.model)
             write_text(self.metrics, json.dumps(metrics, indent=2) + "\n")
             write_text(self.history, table_as_csv(run.keeper.history))
-            self._write_report(run, data, metrics)
+            write_run_report(self.report, run, data, metrics)
         return metrics
 
     def _check_same_run(self, run: Prepared) -> None:
@@ -91,49 +93,14 @@ class RunFolder:
             raise InputError(
                 f"{self.path}: this run was started on other data: {before['data']['name']}"
             )
-        old, new = _with_total_batch(before), _with_total_batch(now)
-        for key, value in old.items():
-            if new.get(key) != value:
-                raise InputError(
-                    f"{self.path}: this run was started with {key} = {value}, not {new.get(key)}. "
-                    f"Resume it with --config {self.config}"
-                )
+        if change := changed_key(before, now):
+            raise InputError(
+                f"{self.path}: this run was started with {change}. "
+                f"Resume it with --config {self.config}"
+            )
         epochs, done = run.trainer.max_epochs or -1, checkpoint["epoch"] + 1
         if 0 <= epochs < done:
             raise InputError(f"{self.path}: this run has done {done} epochs, more than max_epochs")
-
-    def _write_report(self, run: Prepared, data: Any, metrics: Mapping[str, Any]) -> None:
-        from zoo.evaluation.figures import learning_curves
-
-        source, best = run.model.provenance["data"], run.keeper.best_epoch
-        kind = "simulated data" if source["simulated"] else "recorded data"
-        credit = f" Data: {source['credit']}; {source['licence']}." * bool(source["credit"])
-        shown = [{"metric": name, "value": v} for name, v in metrics.items() if name != "simulated"]
-        kept = (
-            f"The weights of epoch {best['epoch'] + 1}, the best on validation, were kept."
-            if best
-            else ""
-        )
-        sections = [
-            Section(
-                "Test results",
-                f"On held-out trials of {source['name']} ({kind}).{credit}",
-                table=shown,
-            ),
-            *run.model.report(data),
-            Section("Learning", kept, learning_curves(run.keeper.history)),
-            Section("Config", listing=run.config.as_yaml()),
-        ]
-        write_report(
-            self.report, f"{run.config.family} model on {Path(source['name']).name}", sections
-        )
-
-
-def _with_total_batch(provenance: Mapping[str, Any]) -> dict[str, Any]:
-    """A run may go on in more or fewer processes, if they make up the same batch."""
-    keys = defining_keys(provenance["config"])
-    total = keys.pop("data.batch_size") * provenance.get("processes", 1)
-    return keys | {"data.batch_size × processes": total}
 
 
 class _LogFile(logging.FileHandler):

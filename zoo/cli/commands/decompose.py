@@ -12,12 +12,12 @@ from datamodules.channels import order_for_model
 from datamodules.motor_units import Decomposition, Filters, ForceDataModule
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
 from datamodules.motor_units.readers import read_named_emg
-from zoo.config import with_overrides
+from zoo.config import section
 from zoo.evaluation.report import table_as_text
 
 
 def run(arguments: Namespace) -> None:
-    given = with_overrides({"decomposition": {}}, arguments.overrides)["decomposition"]
+    given = section("decomposition", arguments.overrides)
     settings = DecompositionSettings.parse(given, "decomposition")
     if given and arguments.filters:
         raise InputError("--filters applies a finished decomposition, so it takes no settings")

@@ -8,31 +8,30 @@ from typing import Any
 
 from _somatozoo.errors import InputError
 from zoo.cli.wiring import data_for_model, load_model
-from zoo.config import with_overrides
+from zoo.config import section
 from zoo.dynapse import Board, DeploymentFolder, Target
 from zoo.dynapse.adapters import adapter_for
 from zoo.dynapse.settings import DeploySettings
 from zoo.dynapse.stages import stage_table
-from zoo.evaluation.report import table_as_text
+from zoo.evaluation.report import data_kind, table_as_text
 
 
 def run(arguments: Namespace) -> None:
     folder, earlier = DeploymentFolder(arguments.out), DeploymentFolder(arguments.model)
     folder.check_free(arguments.resume or arguments.overwrite)
     reuse = earlier if earlier.record.is_file() else None
-    own = {key: value for key, value in arguments.overrides.items() if key.startswith("deploy.")}
     inherited = reuse.target().settings.model_dump() if reuse else {}
-    settings = DeploySettings.parse(with_overrides({"deploy": inherited}, own)["deploy"], "deploy")
+    settings = DeploySettings.parse(section("deploy", arguments.overrides, inherited), "deploy")
     target = Target(chip=arguments.chip, chip_seed=arguments.chip_seed, settings=settings)
     model = load_model(str(reuse.model) if reuse else arguments.model)
     headline = adapter_for(model, settings).headline
-    data = data_for_model(model, {k: v for k, v in arguments.overrides.items() if k not in own})
+    data = data_for_model(model, arguments.overrides)
 
     with Board(_samna(), target.chip_seed) if target.chip == "board" else nullcontext() as board:
         metrics = folder.deploy(
             model, data, target, resume=arguments.resume, reuse=reuse, board=board
         )
-    kind = "simulated" if metrics["simulated"] else "recorded"
+    kind = data_kind(metrics)
     print(f"test results on {data.settings.path} ({kind} data), tuned for the {target.chip}")
     print(table_as_text([{k: row[k] for k in ("stage", headline)} for row in stage_table(metrics)]))
     active_uw, rest_uw = metrics["power_uw"], metrics["rest_power_uw"]

@@ -7,7 +7,7 @@ from typing import Any
 
 from _somatozoo.errors import concerning
 from zoo.cli.wiring import data_for_model, load_model
-from zoo.evaluation.report import format_value
+from zoo.evaluation.report import data_kind, format_value
 
 
 def run(arguments: Namespace) -> None:
@@ -16,8 +16,7 @@ def run(arguments: Namespace) -> None:
         model.quantise(arguments.bits)
     data = data_for_model(model, arguments.overrides)
     with concerning(data.settings.path):
-        batches = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
-        metrics = model.evaluate(batches, arguments.seed, arguments.noise)
+        metrics = model.evaluate(model.held_out(data), arguments.seed, arguments.noise)
     metrics["simulated"] = data.describe()["simulated"]
     if arguments.json:
         print(json.dumps(metrics, indent=2))
@@ -26,9 +25,7 @@ def run(arguments: Namespace) -> None:
 
 
 def print_metrics(metrics: Mapping[str, Any], data_name: str) -> None:
-    print(
-        f"test results on {data_name} ({'simulated' if metrics['simulated'] else 'recorded'} data)"
-    )
+    print(f"test results on {data_name} ({data_kind(metrics)} data)")
     for name, value in metrics.items():
         if name != "simulated":
             print(f"  {name:<24}{format_value(value)}")

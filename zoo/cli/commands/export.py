@@ -7,12 +7,12 @@ from typing import Any
 
 from _somatozoo.errors import InputError, concerning
 from zoo.cli.wiring import data_for_model, load_model
-from zoo.config import with_overrides
+from zoo.config import section
 from zoo.dynapse import DeploymentFolder, read_netlist, write_netlist
 from zoo.dynapse.adapters import adapter_for
 from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, UNCALIBRATED
 from zoo.dynapse.settings import DeploySettings
-from zoo.evaluation.report import format_value
+from zoo.evaluation.report import data_kind, format_value
 from zoo.export import require_extra
 from zoo.export.nir_limits import inexpressible, with_stand_ins, without_refractory_periods
 from zoo.export.terminals import terminals
@@ -93,9 +93,8 @@ def _cost(model: ZooModel, approximation: Network, overrides: dict[str, Any]) ->
     for network in (model.network, approximation):
         model.network = network
         with concerning(data.settings.path):
-            batches = data.evaluation_dataloader(model.provenance["data"]["fingerprint"])
-            results.append(model.evaluate(batches, noise=False))
-    kind = "simulated" if data.describe()["simulated"] else "recorded"
+            results.append(model.evaluate(model.held_out(data), noise=False))
+    kind = data_kind(data.describe())
     keys = dict.fromkeys([next(iter(results[0])), model.monitor, "missed_fraction"])
     return [f"cost on {data.settings.path} ({kind} data, no noise): model -> NIR"] + [
         f"  {key:<24}{format_value(results[0][key])} -> {format_value(results[1][key])}"
@@ -136,8 +135,8 @@ def _to_dynapse(arguments: Namespace) -> None:
             raise InputError(f"{source.path}: a deployment is exported as it is, with no settings")
         netlist = read_netlist(source.path)
     else:
-        section = with_overrides({"deploy": {}}, arguments.overrides)["deploy"]
-        settings, model = DeploySettings.parse(section, "deploy"), load_model(arguments.model)
+        settings = DeploySettings.parse(section("deploy", arguments.overrides), "deploy")
+        model = load_model(arguments.model)
         with concerning(arguments.model):
             netlist = adapter_for(model, settings).lower().netlist()
         log.info("this netlist is rounded but not retrained; `somatozoo deploy` makes a better one")

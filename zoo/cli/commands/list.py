@@ -4,6 +4,7 @@ import dataclasses
 import json
 from argparse import Namespace
 
+from zoo.evaluation.report import table_as_text
 from zoo.registry import bundled_configs, list_models
 
 
@@ -12,13 +13,15 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps([dataclasses.asdict(record) for record in records], indent=2))
         return
-    rows = [("name", "task", "data", "test result", "licence")]
-    for record in records:
-        data = f"{record.data} ({'simulated' if record.simulated else 'real'})"
-        rows.append((record.name, record.task, data, record.headline, record.licence))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+    rows = [
+        {
+            "name": record.name,
+            "task": record.task,
+            "data": f"{record.data} ({record.data_kind})",
+            "test result": record.headline,
+            "licence": record.licence,
+        }
+        for record in records
+    ]
+    print(table_as_text(rows))
     print(f"\nconfigs: {', '.join(bundled_configs())}")

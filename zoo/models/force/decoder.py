@@ -48,8 +48,8 @@ class ForceDecoder(ZooModel):
         pct_mvc_per_hz = sizes["peak_pct_mvc"] / readout.peak_rate_hz
         self.readout = ForceReadout(len(self.fingers), readout.tau_ms, pct_mvc_per_hz)
         self.baselines = LinearBaselines(self.channels, len(self.fingers))
-        for weights, gain in self._unit_weights().items():
-            weights.data *= gain * sizes["weight_scale"]
+        for weights, scale in self._unit_weights().items():
+            weights.data *= scale
         self.constrain(np.random.default_rng(seed))
 
     @classmethod
@@ -79,10 +79,9 @@ class ForceDecoder(ZooModel):
         return synapses.weight_pa * self.sizes["weight_scale"] if synapses else None
 
     def _unit_weights(self) -> dict[Tensor, float]:
-        """The weights from the units, each with its population's factor on `weight_scale`."""
-        gains = self.sizes.get("population_gains", {})
+        """The weights from the units, each with the factor that suits it to the data."""
         return {
-            self.network.weights_pa[each.name]: gains.get(each.target, 1.0)
+            self.network.weights_pa[each.name]: wiring.weight_scale(self.sizes, each.target)
             for each in self.network.graph.projections
             if each.source == INPUT
         }
@@ -94,9 +93,9 @@ class ForceDecoder(ZooModel):
         for name, mask in self.masks.items():
             weights = self.network.weights_pa[name]
             weights.masked_fill_(upload(~mask, weights.device), 0)
-        if self.settings.synapses and self.synapse_pa:
-            for weights, gain in self._unit_weights().items():
-                synapse_pa, most = gain * self.synapse_pa, self.settings.synapses.most
+        if synapses := self.settings.synapses:
+            for weights, scale in self._unit_weights().items():
+                synapse_pa, most = scale * synapses.weight_pa, synapses.most
                 counts = round_stochastically(weights / synapse_pa, random)
                 weights.copy_(counts.clamp(-most, most) * synapse_pa)
 
@@ -199,7 +198,7 @@ class ForceDecoder(ZooModel):
         optimiser, scaled = super().configure_optimizers(), self._unit_weights()
         for group in optimiser.param_groups:
             if group["params"][0] in scaled:
-                group["full_lr"] *= scaled[group["params"][0]] * self.sizes["weight_scale"]
+                group["full_lr"] *= scaled[group["params"][0]]
         return optimiser
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:

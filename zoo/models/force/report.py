@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from zoo.evaluation.figures import ACCENT, MUTED, OURS, draw_raster, new_figure, plain
+from zoo.evaluation.figures import ACCENT, INK, MUTED, OURS, draw_raster, new_figure, plain
 from zoo.evaluation.report import Section
 from zoo.models.force.scoring import SPIKING, Scored, errors
 from zoo.models.force.stream import Frames
@@ -65,7 +65,7 @@ def force_figure(fingers: Sequence[str], scored: Scored) -> Figure:
         for name, (colour, width) in _LINES.items():
             estimate = scored.estimates[name][:, finger]
             axes.plot(time_s, estimate, color=colour, linewidth=width, label=DECODERS[name])
-        axes.plot(time_s, force[:, finger], color="#1c2430", linewidth=1.2, label="measured")
+        axes.plot(time_s, force[:, finger], color=INK, linewidth=1.2, label="measured")
         if not tested[0]:
             axes.axvspan(0, time_s[np.argmax(tested)], color="#eef1f5", zorder=0)
         name = f"{plain(fingers[finger])}\n" * (len(fingers) > 1)

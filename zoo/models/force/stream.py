@@ -11,6 +11,7 @@ from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
 from zoo.models.force.settings import INPUT
 from zoo.models.force.trials import FRAME_S, MOST_SPIKES_PER_STEP, Trial
+from zoo.models.inputs import as_signals
 from zoo.models.recorder import Recorder
 from zoo.network import NetworkState, Spikes, noise_keys
 from zoo.readouts.force import FRAME_MS, ForceSample
@@ -131,8 +132,4 @@ class ForceStream:
 
 
 def as_counts(values: ArrayLike | Tensor) -> np.ndarray:
-    try:
-        plain = values.detach().cpu().float() if isinstance(values, Tensor) else values
-        return np.asarray(plain, dtype=np.float32)
-    except (TypeError, ValueError):
-        raise InputError("spike counts must be a rectangular array of numbers") from None
+    return as_signals(values, "spike counts").cpu().float().numpy()

@@ -66,6 +66,11 @@ def plan(layout: Mapping[str, Any], counts: np.ndarray, force: np.ndarray) -> di
     }
 
 
+def weight_scale(sizes: Mapping[str, Any], population: str) -> float:
+    """The factor on the config's weights, synapses and learning rate from the units onto it."""
+    return sizes["weight_scale"] * sizes.get("population_gains", {}).get(population, 1.0)
+
+
 def _sides(
     finger: str, counts: np.ndarray, groups: np.ndarray, force: np.ndarray, present: Sequence[str]
 ) -> dict[str, str]:

@@ -8,18 +8,18 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from _somatozoo.errors import InputError
 from zoo.encoders import Encoder, SampleHold
 from zoo.evaluation.localisation import localisation_metrics
 from zoo.evaluation.report import Section
 from zoo.learning.count_rule import count_rule_loss
 from zoo.models.base import Batch, TrialResult, ZooModel
+from zoo.models.inputs import as_signals, as_trials, required_rate
 from zoo.models.offset import without_offset
 from zoo.models.skin.calibration import PRESSED, calibrate
 from zoo.models.skin.objective import Windows, output_error
 from zoo.models.skin.scoring import Scored, as_table, score, summarise
 from zoo.models.skin.settings import INPUT, OUTPUT, SkinSettings
-from zoo.models.skin.stream import SkinStream, as_signals
+from zoo.models.skin.stream import SkinStream
 from zoo.models.skin.superposition import superpose
 from zoo.models.strength import check_strength
 from zoo.network import Network, upload
@@ -100,12 +100,7 @@ class SkinLocaliser(ZooModel):
         trials = as_signals(signals)
         if trials.ndim == 1 and rate_hz is None:
             trials = trials[None]
-        if trials.ndim not in (2, 3) or not trials.numel():
-            raise InputError(
-                f"signals must be [time, channel] and not empty, not {list(trials.shape)}"
-            )
-        trials = trials if trials.ndim == 3 else trials[None]
-        recording = self.interpret({"trials": trials, "rate_hz": rate_hz})
+        recording = self.interpret({"trials": as_trials(trials), "rate_hz": rate_hz})
         numbers = range(len(recording["trials"]))
         results = self.run_trials(recording, numbers, seed=seed, noise=noise, multitouch=multitouch)
         return [contact for result in results for contact in result.rows]
@@ -122,15 +117,13 @@ class SkinLocaliser(ZooModel):
         self.encoder.check(first.to(self.encoder.baseline))
         may_rest = not self.trained_on_snapshots
         check_strength(self.encoder, trials, self.removes_offset, may_rest=may_rest)
-        if rate_hz is None and not recording.get("snapshots"):
-            if not self.trained_on_snapshots or (len(trials) > 1 and trials.shape[1] > 1):
-                raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
+        if rate_hz is None and recording.get("snapshots"):
+            rate_hz = 1000 / self.settings.snapshot_ms
+        elif rate_hz is None and self.trained_on_snapshots and 1 in (len(trials), trials.shape[1]):
             log.info("no rate is given, so each row is taken as a snapshot")
             trials = trials[0][:, None] if len(trials) == 1 else trials
-        return {
-            "trials": trials,
-            "rate_hz": 1000 / self.settings.snapshot_ms if rate_hz is None else rate_hz,
-        }
+            rate_hz = 1000 / self.settings.snapshot_ms
+        return {"trials": trials, "rate_hz": required_rate(rate_hz)}
 
     def run_trials(
         self,

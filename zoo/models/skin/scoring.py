@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoo.evaluation.localisation import LocalisationError, match_contacts
+from zoo.evaluation.localisation import LocalisationError, localisation_metrics, match_contacts
 from zoo.models.base import Batch
 from zoo.models.offset import offset_removed, without_offset
 from zoo.models.skin.calibration import AT_REST, PRESSED
@@ -143,9 +143,10 @@ def as_table(scored: list[Scored], contacts: int) -> Tensor:
 
 def summarise(scored: list[Scored]) -> dict[str, Any]:
     """The metrics of a set of trials. Those that its trials cannot show are left out."""
-    metric = LocalisationError(sync_on_compute=False)
-    add_to(metric, scored)
-    metrics: dict[str, Any] = {name: float(value) for name, value in metric.compute().items()}
+    contacts = (torch.from_numpy(pooled(scored, name)).float() for name in ("errors_mm", "missed"))
+    metrics: dict[str, Any] = {
+        name: float(v) for name, v in localisation_metrics(*contacts).items()
+    }
     latencies_ms = [each.latency_ms for each in scored if not np.isnan(each.latency_ms)]
     if latencies_ms:
         metrics["median_latency_ms"] = float(np.median(latencies_ms))

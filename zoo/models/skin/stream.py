@@ -2,13 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from _somatozoo.errors import InputError
 from zoo.encoders import SampleHold
+from zoo.models.inputs import read_chunk
 from zoo.models.recorder import Recorder
 from zoo.models.skin.settings import INPUT, OUTPUT
 from zoo.network import NetworkState, Spikes, noise_keys
@@ -18,32 +17,6 @@ if TYPE_CHECKING:
     from zoo.models.skin.localiser import SkinLocaliser
 
 _BLOCK_STEPS = 20_000  # a long chunk is run in blocks, so that memory stays bounded
-
-
-def as_signals(values: ArrayLike | Tensor) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach()
-    try:
-        return torch.from_numpy(np.array(values, dtype=float, order="C"))
-    except (TypeError, ValueError):
-        raise InputError("signals must be a rectangular array of numbers") from None
-
-
-def read_chunk(
-    chunk: ArrayLike | Tensor, channels: int, removes_offset: bool, offset: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    """A chunk as [time, channel], and the stream's first sample if that is subtracted from it.
-
-    The stream keeps the new offset only once the chunk has passed its model's checks.
-    """
-    signals = as_signals(chunk)
-    if signals.ndim not in (1, 2):
-        raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
-    signals = torch.atleast_2d(signals)
-    if removes_offset and len(signals) and signals.shape[1] == channels:
-        offset = signals[0].double().clone() if offset is None else offset
-        signals = signals - offset
-    return signals, offset
 
 
 class SkinStream:

@@ -15,8 +15,9 @@ from zoo.evaluation.bursts import firing
 from zoo.evaluation.psychophysics import Observer, r_squared
 from zoo.evaluation.report import Section
 from zoo.models.base import Batch, ModelSettings, TrialResult, ZooModel
+from zoo.models.inputs import required_rate
 from zoo.models.texture.settings import INPUT
-from zoo.models.texture.signals import as_recording, as_samples, required_rate, unpadded
+from zoo.models.texture.signals import as_recording, as_samples, unpadded
 from zoo.network import Graph, Network, NetworkState, Population, Spikes
 from zoo.neurons import Izhikevich
 
@@ -155,7 +156,7 @@ class TextureAfferent(ZooModel):
 
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         as_samples(recording["trials"][0], self.channels)
-        required_rate(recording)
+        required_rate(recording["rate_hz"])
         return dict(recording)
 
     def run_trials(

@@ -1,11 +1,9 @@
 """The texture family's LightningModule."""
 
 import logging
-import math
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from numpy.typing import ArrayLike
@@ -14,36 +12,25 @@ from torch.nn.functional import cross_entropy
 
 from _somatozoo.errors import InputError
 from zoo.encoders.adapting import AdaptingEncoder
-from zoo.evaluation.psychophysics import clopper_pearson
 from zoo.evaluation.report import Section
 from zoo.evaluation.texture_baselines import first_frame_warning
 from zoo.models.base import Batch, TrialResult, ZooModel
+from zoo.models.inputs import required_rate
 from zoo.models.offset import offset_removed
 from zoo.models.strength import check_strength
 from zoo.models.texture.augment import disturbed, random_windows
+from zoo.models.texture.doubts import Doubts
+from zoo.models.texture.scoring import Scored, summarise, unknown_labels
 from zoo.models.texture.settings import INPUT, TextureSettings
-from zoo.models.texture.signals import as_recording, as_samples, required_rate, unpadded
-from zoo.models.texture.stream import SAME_RATE, Texture, TextureStream
+from zoo.models.texture.signals import as_recording, as_samples, unpadded
+from zoo.models.texture.stream import Texture, TextureStream
 from zoo.network import Network, upload
 from zoo.network.timescale import stretched
 from zoo.readouts.classes import ClassReadout
 
 _TRAINED_MOMENTS = 8
-_FEW_SAMPLES = 0.1  # of the samples that it learned to decide from
-_DEAD_AFTER_SAMPLES = 20
 
 log = logging.getLogger(__name__)
-
-
-class Scored(NamedTuple):
-    trial: int
-    label: str
-    truth: int  # the label's place in the model's classes, or -1
-    answers: Tensor  # the best class after each sample
-
-    @property
-    def correct(self) -> bool:
-        return int(self.answers[-1]) == self.truth
 
 
 class TextureClassifier(ZooModel):
@@ -72,7 +59,7 @@ class TextureClassifier(ZooModel):
         self.network = Network(graph.with_sizes({INPUT: self.encoder.afferents}), seed)
         neurons = sum(self.network.layout.sizes[name] for name in own.readout.populations)
         self.readout = ClassReadout(own.readout, neurons, len(self.classes))
-        self._said: set[str] = set()
+        self._doubts = Doubts(self.rate_hz, self._usual_samples)
 
     @classmethod
     def for_data(cls, settings: Mapping[str, Any], batches: Iterable[Batch], seed: int = 0) -> Self:
@@ -127,12 +114,12 @@ class TextureClassifier(ZooModel):
 
     def stream(self, rate_hz: float, *, seed: int = 0, noise: bool = True) -> TextureStream:
         stream = TextureStream(self, rate_hz, seed, noise)
-        self._note_rate(rate_hz)
+        self._doubts.about_rate(rate_hz)
         return stream
 
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         as_samples(recording["trials"][0], self.channels)
-        required_rate(recording)
+        required_rate(recording["rate_hz"])
         trials = (as_samples(each, self.channels) for each in recording["trials"])
         check_strength(self.encoder, trials, self.removes_offset, may_rest=False)
         return dict(recording)
@@ -152,39 +139,8 @@ class TextureClassifier(ZooModel):
             stream = TextureStream(self, rate_hz, seed, noise, trial, record)
             if (answer := stream.push(signals)) is None:
                 raise InputError(f"trial {trial} has no samples")
-            self._note_doubts(trial, signals, rate_hz)
+            self._doubts.about_trial(trial, signals, rate_hz, self.encoder.always_moves)
             yield TrialResult(trial, [answer], stream.recorded_spikes())
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            log.warning(message)
-
-    def _note_rate(self, rate_hz: float) -> None:
-        if not math.isclose(rate_hz, self.rate_hz, rel_tol=SAME_RATE):
-            self._warn_once(
-                f"rate {rate_hz}",
-                f"the model was trained at {self.rate_hz:g} Hz, so these {rate_hz:g} Hz signals "
-                "are resampled to that, by taking the newest sample",
-            )
-
-    def _note_doubts(self, trial: int, signals: Tensor, rate_hz: float) -> None:
-        """Say why an answer may be poor."""
-        self._note_rate(rate_hz)
-        if len(signals) * self.rate_hz / rate_hz < _FEW_SAMPLES * self._usual_samples:
-            self._warn_once(
-                "short",
-                f"trial {trial} has only {len(signals)} samples, and the model learned to decide "
-                f"from {self._usual_samples}: its answer is little more than a guess",
-            )
-        stuck = (signals == signals[0]).all(0).cpu() & self.encoder.always_moves.cpu()
-        if len(signals) >= min(_DEAD_AFTER_SAMPLES, self._usual_samples) and stuck.any():
-            channels = stuck.nonzero()[:, 0].tolist()
-            self._warn_once(
-                f"dead {channels}",
-                f"channels {channels} (from 0) never change in trial {trial}, as they always did "
-                "in training: is a taxel dead?",
-            )
 
     def _truth(self, labels: Iterable[Any]) -> list[int]:
         return [self.classes.index(label) if label in self.classes else -1 for label in labels]
@@ -210,9 +166,8 @@ class TextureClassifier(ZooModel):
         # The answers at several moments of each window are trained, the later ones more.
         moments = torch.arange(1, _TRAINED_MOMENTS + 1, device=self.device) / _TRAINED_MOMENTS
         real = lengths.clamp(max=samples)
-        elapsed = (upload(real[rows, None], self.device) * moments).ceil()[
-            ..., None
-        ]  # [trial, moment, 1]
+        # [trial, moment, 1]
+        elapsed = (upload(real[rows, None], self.device) * moments).ceil()[..., None]
         so_far = (torch.arange(samples, device=self.device) < elapsed).to(features)
         totals = {name: so_far @ own for name, own in counts.items()}
         read = torch.cat([totals[name] for name in self.settings.readout.populations], 2)
@@ -237,11 +192,7 @@ class TextureClassifier(ZooModel):
         for batch in batches:
             rate_hz, labels = float(batch["rate_hz"][0]), list(map(str, batch["label"]))
             if offset_removed(batch) and not self.removes_offset:
-                self._warn_once(
-                    "offset",
-                    "the model was trained with offsets, which this data has lost; "
-                    "keep them with --data.remove_offset false",
-                )
+                self._doubts.about_lost_offsets()
             trials = zip(
                 batch["trial"].tolist(), labels, self._truth(labels), unpadded(batch), strict=True
             )
@@ -249,35 +200,19 @@ class TextureClassifier(ZooModel):
                 # One wild sample in a held-out trial must not cost a whole run.
                 stream = TextureStream(self, rate_hz, seed, noise, trial, check_range=False)
                 scored.append(Scored(trial, label, truth, stream.trace(signals).argmax(1)))
-                self._note_doubts(trial, signals, rate_hz)
+                self._doubts.about_trial(trial, signals, rate_hz, self.encoder.always_moves)
         return scored
 
     def evaluate(
         self, batches: Iterable[Batch], seed: int = 0, noise: bool = True
     ) -> dict[str, Any]:
         scored = self.score(batches, seed, noise)
-        unknown = Counter(each.label for each in scored if each.truth < 0)
-        names = ", ".join(f"'{label}'" for label in sorted(unknown)[:10])
-        if unknown.total() == len(scored) and self._trainer is None:
+        if all(each.truth < 0 for each in scored) and self._trainer is None:
             raise InputError(
-                f"the model was trained on none of these classes ({names}); "
+                f"the model was trained on none of these classes ({unknown_labels(scored)}); "
                 f"it knows {', '.join(self.classes)}"
             )
-        if unknown:
-            log.warning(
-                "training had no trial of %s, so %d of the %d test trials count as errors",
-                *(names, unknown.total(), len(scored)),
-            )
-        trials = Counter(each.label for each in scored)
-        right = Counter(each.label for each in scored if each.correct)
-        low, high = clopper_pearson(right.total(), len(scored))
-        return {
-            "accuracy": right.total() / len(scored),
-            "accuracy_low": low,
-            "accuracy_high": high,
-            "balanced_accuracy": sum(right[name] / trials[name] for name in trials) / len(trials),
-            "trials": len(scored),
-        }
+        return summarise(scored)
 
     def report(self, data: Any) -> list[Section]:
         from zoo.models.texture.report import sections  # Matplotlib is slow to import

@@ -14,12 +14,13 @@ from zoo.evaluation.report import Section
 from zoo.evaluation.texture_baselines import band_powers, gives_the_class_away, svm_answers
 from zoo.evaluation.texture_figures import draw_confusion
 from zoo.models.base import Batch
+from zoo.models.texture.scoring import Scored
 from zoo.models.texture.settings import INPUT
 from zoo.models.texture.signals import unpadded
 from zoo.models.texture.stream import TextureStream
 
 if TYPE_CHECKING:
-    from zoo.models.texture.classifier import Scored, TextureClassifier
+    from zoo.models.texture.classifier import TextureClassifier
 
 NETWORK, SVM, CONTROL = "spiking network", "SVM on band powers", "SVM on the first frame"
 
@@ -93,7 +94,7 @@ def baselines(data: Any) -> dict[str, int]:
 
 
 def results_figure(
-    model: "TextureClassifier", scored: list["Scored"], right: dict[str, int]
+    model: "TextureClassifier", scored: list[Scored], right: dict[str, int]
 ) -> Figure:
     truths = model.classes + sorted({each.label for each in scored} - set(model.classes))
     pairs = Counter((each.label, int(each.answers[-1])) for each in scored)
@@ -118,7 +119,7 @@ def results_figure(
     return figure
 
 
-def slide_figure(model: "TextureClassifier", batch: Batch, scored: "Scored") -> Figure:
+def slide_figure(model: "TextureClassifier", batch: Batch, scored: Scored) -> Figure:
     signals = unpadded(batch)[0][:_SHOWN_SAMPLES]
     stream = TextureStream(model, model.rate_hz, trial=scored.trial, record=True, check_range=False)
     probabilities = stream.trace(signals).softmax(1)

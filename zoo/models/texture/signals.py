@@ -4,21 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from _somatozoo.errors import InputError
+from zoo.models.inputs import as_signals
 
 
 def as_samples(signals: ArrayLike | Tensor, channels: int) -> Tensor:
     """[time, channel] in float64 on the CPU. A single sample may be [channel]."""
-    if not isinstance(signals, Tensor):
-        try:
-            signals = torch.from_numpy(np.asarray(signals).astype(float, casting="same_kind"))
-        except (TypeError, ValueError):
-            raise InputError("signals must be a rectangular array of real numbers") from None
-    samples = signals.detach().cpu().double()
+    samples = as_signals(signals).cpu().double()
     if samples.ndim == 1 and (channels == 1 or len(samples) in (0, channels)):
         samples = samples.reshape(-1, channels)
     if samples.ndim != 2:
@@ -41,12 +36,6 @@ def as_recording(signals: Any, rate_hz: float | None) -> dict[str, Any]:
     except (TypeError, ValueError, IndexError, KeyError):
         several = False
     return {"trials": signals if several else [signals], "rate_hz": rate_hz}
-
-
-def required_rate(recording: Mapping[str, Any]) -> float:
-    if recording["rate_hz"] is None:
-        raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
-    return recording["rate_hz"]
 
 
 def unpadded(batch: Mapping[str, Tensor]) -> list[Tensor]:
