@@ -56,13 +56,13 @@ def deliver(nerve: Nerve, delivery: Delivery, pulse: Pulse, seed: int) -> Sectio
     for axes in (whole, near):
         scale = draw_field(axes, nerve, body, potential)
         axes.set(xlabel="x (mm)", ylabel="y (mm)")
-    for own, colour, label in ((recruited, ACCENT, "recruited"), (~recruited, "white", "silent")):
+    for own, colour in ((recruited, ACCENT), (~recruited, "white")):
         x_mm, y_mm = population.positions_mm[own].T
         areas = population.diameters_um[own] ** 2 / 4
-        near.scatter(x_mm, y_mm, areas, colour, edgecolors="#1c2430", linewidths=0.4, label=label)
+        near.scatter(x_mm, y_mm, areas, colour, edgecolors="#1c2430", linewidths=0.4)
     left, bottom, right, top = nerve.fascicles[target].buffer(0.12).bounds
     near.set(xlim=(left, right), ylim=(bottom, top))
-    near.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    near.set_title(f"{recruited.sum()} fibres recruited (orange)", fontsize="medium")
     figure.colorbar(scale, ax=near, label=FIELD_LABEL, shrink=0.8)
     row = {
         "electrode": delivery.electrode,
