@@ -8,6 +8,7 @@ import h5py
 import nir
 import numpy as np
 
+from _somatozoo import limits
 from _somatozoo.errors import InputError, parsing
 
 SPIKING = ("LIF", "CubaLIF", "IF")
@@ -20,6 +21,7 @@ def read_graph(path: Path) -> nir.NIRGraph:
         if not h5py.is_hdf5(path):
             raise InputError("this is not a NIR file, which is HDF5")
         with h5py.File(file) as content:
+            limits.check_size(limits.check_hdf5(content), limits.ARRAYS)
             if "node/nodes" not in content:
                 raise InputError("this HDF5 file holds no NIR graph")
             _check_nodes(content["node/nodes"], "")
@@ -72,6 +74,8 @@ class Wiring:
         self.spiking = [name for name, node in self.nodes.items() if kind_of(node) in SPIKING]
         self.sizes = {self.input: int(np.prod(self.nodes[self.input].input_type["input"]))}
         self.sizes |= {name: self.nodes[name].v_threshold.size for name in self.spiking}
+        widest = max(self.sizes.values())  # routes are dense matrices
+        limits.check_size(8 * widest**2, limits.ARRAYS, f"a node of {widest} values needs")
         self.outputs = [source for name in sorted(graph.outputs) for source in self._shown(name)]
         if not self.outputs:
             raise InputError("no Output node of the graph takes spikes")
