@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
-from shapely import Geometry, LineString, Polygon
+from shapely import Geometry, Polygon
 
 ON_SURFACE_MM = 3e-4  # a node of the mesh this near to a surface lies on it
 
@@ -29,9 +29,9 @@ class Electrode(ABC):
         """The part of the footprint that is bare, around which the mesh is finest."""
 
     @property
-    def edge_z_mm(self) -> float | None:
-        """Where the body ends abruptly along the nerve, so that the mesh needs a level there."""
-        return None
+    def edges_z_mm(self) -> tuple[float, ...]:
+        """Where metal or body ends along the nerve, so that the mesh needs a level there."""
+        return ()
 
     @abstractmethod
     def half_height_mm(self, points_mm: np.ndarray) -> np.ndarray:
@@ -49,8 +49,10 @@ class Electrode(ABC):
     def _ahead_and_left_mm(self, points_mm: np.ndarray) -> np.ndarray:
         return np.moveaxis((points_mm - self.site_mm) @ self._axes.T, -1, 0)
 
-    def _placed(self, ahead_and_left_mm: list[tuple[float, float]]) -> np.ndarray:
-        return np.array(ahead_and_left_mm) @ self._axes + self.site_mm
+    def _mirrored(self, left_side_mm: list[tuple[float, float]]) -> Polygon:
+        """The shape whose left side has these corners (ahead, left)."""
+        right_side_mm = [(ahead, -left) for ahead, left in left_side_mm[::-1] if left]
+        return Polygon(np.array(left_side_mm + right_side_mm) @ self._axes + self.site_mm)
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,8 @@ class Needle(Electrode):
         return self.RADIUS_MM * np.clip(behind_mm / self.CONE_MM, 0, 1)
 
     def _section(self, length_mm: float) -> Polygon:
-        behind_mm = sorted({min(length_mm, self.CONE_MM), length_mm})
-        side = [(-each, float(self._radius_mm(each))) for each in behind_mm]
-        return Polygon(self._placed([(0, 0), *side, *((a, -left) for a, left in side[::-1])]))
+        behind_mm = sorted({0.0, min(length_mm, self.CONE_MM), length_mm})
+        return self._mirrored([(-each, float(self._radius_mm(each))) for each in behind_mm])
 
 
 @dataclass(frozen=True)
@@ -112,13 +113,13 @@ class Time(Electrode):
         return self._section(self.SITE_RADIUS_MM)
 
     @property
-    def edge_z_mm(self) -> float:
-        return self.WIDTH_MM / 2
+    def edges_z_mm(self) -> tuple[float, ...]:
+        return self.SITE_RADIUS_MM, self.WIDTH_MM / 2
 
     def half_height_mm(self, points_mm: np.ndarray) -> np.ndarray:
         ahead_mm, left_mm = np.abs(self._ahead_and_left_mm(points_mm))
         inside = (ahead_mm < self.LENGTH_MM / 2) & (left_mm < self.THICKNESS_MM / 2 + ON_SURFACE_MM)
-        return inside * self.edge_z_mm
+        return inside * self.WIDTH_MM / 2
 
     def sites(self, points_mm: np.ndarray, z_mm: np.ndarray) -> dict[str, np.ndarray]:
         ahead_mm, left_mm = self._ahead_and_left_mm(points_mm)
@@ -129,8 +130,9 @@ class Time(Electrode):
         }
 
     def _section(self, reach_mm: float) -> Polygon:
-        ends = LineString(self._placed([(-reach_mm, 0), (reach_mm, 0)]))
-        return shapely.buffer(ends, self.THICKNESS_MM / 2, cap_style="flat")
+        # With corners at the sites' rims, which so get nodes.
+        ahead_mm = sorted({-reach_mm, -self.SITE_RADIUS_MM, self.SITE_RADIUS_MM, reach_mm})
+        return self._mirrored([(each, self.THICKNESS_MM / 2) for each in ahead_mm])
 
 
 @dataclass(frozen=True)

@@ -102,8 +102,8 @@ def levels_mm(electrode: Electrode, end_mm: float, refinement: float) -> np.ndar
     offset_mm = 0.7 * _FINEST_MM / _GROWTH  # squares of the section are 0.7 of their limit
     count = int(np.ceil(refinement * np.log1p(end_mm / offset_mm) / _GROWTH))
     levels = np.geomspace(offset_mm, end_mm + offset_mm, count + 1) - offset_mm
-    if electrode.edge_z_mm:
-        levels[np.abs(levels - electrode.edge_z_mm).argmin()] = electrode.edge_z_mm
+    for edge_mm in electrode.edges_z_mm:
+        levels[np.abs(levels - edge_mm).argmin()] = edge_mm
     return levels
 
 
