@@ -3,8 +3,6 @@
 The rules are those of the authors' code. Each neuron learns alone, between presentations.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -67,17 +65,6 @@ def gain(weights: Tensor) -> Tensor:
     return (110 - 18 * torch.logit(weights, 1e-6)).clamp(20, 200)
 
 
-@contextmanager
-def torch_threads(count: int) -> Iterator[int]:
-    """Set PyTorch's thread count for a while. Yields the former one."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield before
-    finally:
-        torch.set_num_threads(before)
-
-
 def respond(
     neuron: Cuneate,
     weights_ns: Tensor,
@@ -109,8 +96,7 @@ def respond(
         cuneate.present(constants, state, current, weights, played, calcium, counts)
         return calcium, counts
 
-    with torch_threads(threads):
-        parts = zip(*in_parallel(run, len(blocks)), strict=True)
+    parts = zip(*in_parallel(run, len(blocks), threads), strict=True)
     whole = (torch.from_numpy(np.concatenate(each, -1)) for each in parts)
     return Response(*(each[..., : len(current_pa)] for each in whole))
 

@@ -20,10 +20,12 @@ from zoo.models.cuneate.fields import seed_weights
 from zoo.models.cuneate.scoring import evaluate, press_start, responses, score
 from zoo.models.cuneate.settings import PROJECTION, CuneateSettings
 from zoo.models.cuneate.stream import CuneateStream
+from zoo.models.offset import offset_removed
 from zoo.models.skin.calibration import calibrate
 from zoo.models.skin.scoring import add_to
 from zoo.models.skin.settings import INPUT, OUTPUT
 from zoo.models.skin.stream import as_signals
+from zoo.models.strength import check_strength
 from zoo.network import Graph, Network, Population
 from zoo.network.fused import can_fuse
 from zoo.neurons import SpikeSource
@@ -61,7 +63,6 @@ class CuneateNucleus(ZooModel):
     ) -> None:
         super().__init__(settings, sizes, seed)
         self.automatic_optimization = False
-        self.removes_offset = bool(sizes.get("removes_offset"))  # each recording's first sample
         self.constants_from_file = bool(sizes.get("constants_from_file"))
         self.encoder = TypeTwoEncoder(self.settings.encoder, sizes["channels"])
         afferents, neurons = self.encoder.afferents, int(np.prod(self.settings.fields.grid))
@@ -92,7 +93,7 @@ class CuneateNucleus(ZooModel):
         sensors_mm = first["sensor_positions_mm"][0].double().numpy()
         from_file = any(name.startswith(_MEMBRANE) for name in first)
         sizes = {"channels": len(sensors_mm), "constants_from_file": from_file}
-        sizes["removes_offset"] = bool(first["relative"][0])
+        sizes["removes_offset"] = offset_removed(first)
         model = cls(_with_membrane(settings, first), sizes, seed)
         centres_mm = model.settings.fields.centres_mm(sensors_mm)
         model.sensors_mm.copy_(torch.from_numpy(sensors_mm))
@@ -181,6 +182,7 @@ class CuneateNucleus(ZooModel):
             if not recording.get("snapshots"):
                 raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
             rate_hz = 1000 / self.settings.plasticity.presentation_ms
+        check_strength(self.encoder, recording["trials"], self.removes_offset)
         return {"trials": recording["trials"], "rate_hz": rate_hz}
 
     def run_trials(

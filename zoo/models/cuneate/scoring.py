@@ -12,6 +12,7 @@ from zoo.evaluation.localisation import match_contacts
 from zoo.evaluation.skin_baselines import weighted_centroid
 from zoo.learning.calcium import DT_MS
 from zoo.models.base import Batch
+from zoo.models.offset import without_offset
 from zoo.models.skin.calibration import PRESSED
 from zoo.models.skin.scoring import Scored, summarise
 from zoo.models.skin.settings import INPUT, OUTPUT
@@ -47,7 +48,7 @@ def responses(model: "CuneateNucleus", batches: Iterable[Batch]) -> Iterator[Pre
     for batch in batches:
         rate_hz, signals = float(batch["rate_hz"][0]), batch["signals"][:, : batch["length"].max()]
         if model.removes_offset and signals.shape[1] > 1:
-            signals = signals - signals[:, :1]
+            signals = without_offset(signals)
         network, inputs = model.drive(signals, rate_hz)
         hold = model.hold(rate_hz)
         steps = hold.sample_of_step(signals.shape[1])

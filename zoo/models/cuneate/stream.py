@@ -8,6 +8,7 @@ from torch import Tensor
 
 from zoo.encoders import SampleHold
 from zoo.learning.calcium import DT_MS
+from zoo.models.recorder import Recorder
 from zoo.models.skin.settings import INPUT, OUTPUT
 from zoo.models.skin.stream import read_chunk
 from zoo.network import NetworkState, Spikes
@@ -42,7 +43,7 @@ class CuneateStream:
         self._offset: Tensor | None = None
         self._samples = 0
         self._ended: list[Contact] = []
-        self._recorded: dict[str, list[Spikes]] = {INPUT: [], OUTPUT: []} if record else {}
+        self._recorder = Recorder(record)
         self.estimates: list[Estimate] = []
 
     @torch.no_grad()
@@ -66,8 +67,7 @@ class CuneateStream:
                 {INPUT: part[None]}, self._state, sample_of_step=steps, record=True
             )
             self._samples += len(part)
-            for name, blocks in self._recorded.items():
-                blocks.append(spikes[name]._replace(step=spikes[name].step + first_step))
+            self._recorder.add(spikes, first_step)
             _, step, neuron = (each.cpu().numpy() for each in spikes[OUTPUT])
             contacts, estimates = self._decoder.push(step, neuron, len(steps))
             self._ended += contacts
@@ -87,7 +87,4 @@ class CuneateStream:
         return self._ended + self.touching
 
     def recorded_spikes(self) -> dict[str, Spikes]:
-        return {
-            name: Spikes(*map(torch.cat, zip(*blocks, strict=True)))
-            for name, blocks in self._recorded.items()
-        }
+        return self._recorder.joined()
