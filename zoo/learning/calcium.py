@@ -3,6 +3,8 @@
 The rules are those of the authors' code. Each neuron learns alone, between presentations.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -63,6 +65,17 @@ def local_calcium(spikes: Tensor) -> Tensor:
 def gain(weights: Tensor) -> Tensor:
     """K: weak synapses change faster. A closed form of the authors' look-up table."""
     return (110 - 18 * torch.logit(weights, 1e-6)).clamp(20, 200)
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[int]:
+    """Set PyTorch's thread count for a while. Yields the former one."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield before
+    finally:
+        torch.set_num_threads(before)
 
 
 def respond(
