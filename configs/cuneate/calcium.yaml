@@ -8,8 +8,9 @@ model:
     populations:
       # The authors give each millisecond one Euler step of 0.1.
       afferents: {neuron: {model: izhikevich, speed: 0.1}}
-      # Less calcium for each spike than the neuron's defaults; chosen on validation presses.
-      output: {neuron: {model: cuneate, influx_nm_per_fc: 0.04, boost_nm: 30}}
+      # More excitable than the neuron's defaults, and less calcium for each spike. These gave
+      # the lowest error after learning, on validation presses.
+      output: {neuron: {model: cuneate, threshold_mv: -57, leak_ns: 4, boost_nm: 10}}
     projections:
       - {source: afferents, target: output, delay_ms: 0}
   fields: {grid: [28, 37]}
