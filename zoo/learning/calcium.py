@@ -109,8 +109,7 @@ def respond(
         cuneate.present(constants, state, current, weights, played, calcium, counts)
         return calcium, counts
 
-    with torch_threads(threads):
-        parts = zip(*in_parallel(run, len(blocks)), strict=True)
+    parts = zip(*in_parallel(run, len(blocks), threads), strict=True)
     whole = (torch.from_numpy(np.concatenate(each, -1)) for each in parts)
     return Response(*(each[..., : len(current_pa)] for each in whole))
 
