@@ -20,7 +20,8 @@ from pathlib import Path
 from zoo.cli import main
 
 def run(arguments):
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as err:
+    err = io.StringIO()
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(err):
         return main(arguments), err.getvalue()
 
 _, most = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -161,7 +161,7 @@ def test_hdf5_reads_no_other_file(kind, way, tmp_path):
     if kind == "mat":
         with path.open("r+b") as file:
             file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-    with pytest.raises(InputError, match="'(signals|z)' is kept in another file"):
+    with pytest.raises(InputError, match=r"'(signals|z)' is kept in another file"):
         (zoo.load_nir if kind == "nir" else read_presses)(path)
 
 

@@ -22,7 +22,6 @@ from datamodules.motor_units.decomposition import DecompositionSettings, decompo
 from datamodules.motor_units.recording import (
     EMG,
     EXTENSOR,
-    FINGERS,
     FLEXOR,
     Contraction,
     Recording,
@@ -32,6 +31,7 @@ from datamodules.motor_units.recording import (
 )
 from datamodules.splits import TEST, TRAIN
 from datamodules.store import read_store, write_store
+from datamodules.tables.names import FINGERS
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,6 @@ from scipy.signal import lfilter
 from _somatozoo.settings import Settings
 from datamodules.motor_units.recording import (
     EXTENSOR,
-    FINGERS,
     FLEXOR,
     Contraction,
     Recording,
@@ -23,6 +22,7 @@ from datamodules.motor_units.recording import (
     numbered,
 )
 from datamodules.splits import TEST, TRAIN
+from datamodules.tables.names import FINGERS
 
 FORCE_RATE_HZ = 100.0
 _STEP_S = 0.001

@@ -14,9 +14,8 @@ from _somatozoo.errors import InputError, parsing
 from _somatozoo.limits import ARRAYS, check_size, read_text
 from datamodules.clock import bookkeeping_columns, rate_from_times, warn_of_gaps
 from datamodules.formats import format_of
-from datamodules.motor_units.recording import FINGERS
 from datamodules.tables import Table, normalise_name, read_table
-from datamodules.tables.names import SECONDS_PER_UNIT, TIMES_WITH_UNIT
+from datamodules.tables.names import FINGERS, SECONDS_PER_UNIT, TIMES_WITH_UNIT
 
 START_S = "force_start_s"  # the time in a sampled table's first row
 

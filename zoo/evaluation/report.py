@@ -65,7 +65,7 @@ def csv_cell(value: Any) -> Any:
 
 def table_as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     text, columns = io.StringIO(), columns_of(rows)
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(csv_cell, line) for line in lines)
     return text.getvalue()
 

@@ -106,7 +106,7 @@ def backward_address(neuron: NeuronKernel, n_constants: int, dtype: np.dtype) ->
     return _compile(backward, step_back, dtype, (*[types.int64] * 4, *[reals] * 7))
 
 
-_COMPILED = []  # an address is good only while its function lives
+_COMPILED: list[Any] = []  # an address is good only while its function lives
 
 
 def _compile(loop: Callable[..., None], step: Any, dtype: np.dtype, arguments: Any) -> int:

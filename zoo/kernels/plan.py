@@ -123,12 +123,15 @@ class Room(NamedTuple):
 def new_workspace(plan: Plan, room: Room, taping: bool) -> Workspace:
     rows, dtype = plan.history + SEGMENT_STEPS, plan.constants.dtype
     reals = aligned(3 * SEGMENT_STEPS + taping * room.tape_rows, dtype)
+    current, excitation, inhibition = reals[: 3 * SEGMENT_STEPS].reshape(3, SEGMENT_STEPS, LANES)
     return Workspace(
         np.empty(room.variables, dtype),
         aligned(room.tiles * rows, np.dtype(np.uint8)).reshape(room.tiles, rows, LANES),
         np.empty(room.events, EVENT),
         np.empty((len(plan.populations), rows + 1), np.int64),
-        *reals[: 3 * SEGMENT_STEPS].reshape(3, SEGMENT_STEPS, LANES),
+        current,
+        excitation,
+        inhibition,
         reals[3 * SEGMENT_STEPS :],
     )
 

@@ -45,7 +45,8 @@ def in_parallel(job: Callable[[int], T], jobs: int, threads: int | None = None) 
     if start is None:
         return list(_pool(threads, os.getpid()).map(job, range(jobs)))
 
-    waiting, results, errors = iter(range(jobs)), {}, []
+    waiting, results = iter(range(jobs)), {}
+    errors: list[BaseException] = []
 
     def work(_: object) -> None:
         try:

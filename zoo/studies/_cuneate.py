@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from _somatozoo.errors import InputError
+from zoo.evaluation.report import data_kind
 from zoo.loading import load
 from zoo.models import CuneateNucleus
 from zoo.models.cuneate.report import caveat
@@ -32,7 +33,7 @@ def unless_given(study: Study, defaults: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def context(model: CuneateNucleus, data: Any) -> str:
-    kind = "simulated" if data.describe()["simulated"] else "recorded"
+    kind = data_kind(data.describe())
     return (
         f"Data: {data.settings.path} ({kind}). {caveat(model)} The paper's figures are from its "
         "own real presses, and are context only."

@@ -27,7 +27,7 @@ CENTROID = "sensors' centroid"
 PAPER_MEDIANS_MM = {SEED: 36.26, LEARNED: 14.11, CENTROID: 15.72}
 _COLOURS = {SEED: MUTED, CONTROL: "#3a9c6b", LEARNED: OURS, CENTROID: ACCENT}
 # The paper's 1846 presses; other ones than those on which the defaults were chosen.
-_DATA = {"data.simulator.presses": 1846, "data.simulator.seed": 5, "data.validation_fraction": 1e-4}
+_DATA = {"data.simulator.presses": 1846, "data.simulator.seed": 7, "data.validation_fraction": 1e-4}
 
 
 class Options(Settings):

@@ -216,7 +216,7 @@ def comparison(cases: Sequence[Case], charges_nc: np.ndarray, options: Options) 
     is_needle = np.array([case.source.electrode == "needle" for case in cases])
     groups = {"all": np.ones(len(cases), bool)}
     groups |= {name: placement == name for name in dict.fromkeys(placement.tolist())}
-    table = []
+    table: list[dict[str, Any]] = []
     for name, own in groups.items():
         needle_nc, time_nc = charges_nc[own & is_needle], charges_nc[own & ~is_needle]
         test = stats.kruskal(needle_nc, time_nc) if len(set(charges_nc[own])) > 1 else (0.0, 1.0)

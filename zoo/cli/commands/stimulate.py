@@ -58,6 +58,7 @@ def _from_grating(grating: Grating, pulse: Pulse, seed: int) -> tuple[list[Pulse
     simulator = grating.model_dump(exclude={"period_mm"})
     simulator |= {"periods_mm": [grating.period_mm], "repeats": 1, "seed": seed}
     slides = GratingSimulator.parse(simulator, "grating").simulate()
+    assert slides.rate_hz
     times_s = TextureAfferent().spike_times_s(slides.signals[0], slides.rate_hz)
     if not len(times_s):
         raise InputError("this slide draws no spike from the afferent; raise grating.load_mn")

@@ -20,11 +20,11 @@ from zoo.models.cuneate.fields import seed_weights
 from zoo.models.cuneate.scoring import evaluate, press_start, responses, score
 from zoo.models.cuneate.settings import PROJECTION, CuneateSettings
 from zoo.models.cuneate.stream import CuneateStream
+from zoo.models.inputs import as_signals, as_trials, required_rate
 from zoo.models.offset import offset_removed
 from zoo.models.skin.calibration import calibrate
 from zoo.models.skin.scoring import add_to
 from zoo.models.skin.settings import INPUT, OUTPUT
-from zoo.models.skin.stream import as_signals
 from zoo.models.strength import check_strength
 from zoo.network import Graph, Network, Population
 from zoo.network.fused import can_fuse
@@ -154,12 +154,7 @@ class CuneateNucleus(ZooModel):
 
     def predict(self, signals: ArrayLike | Tensor, rate_hz: float | None = None) -> list[Contact]:
         """The contacts in a recording [time, channel], or in trials [trial, time, channel]."""
-        trials = as_signals(signals)
-        if trials.ndim not in (2, 3) or not trials.numel():
-            raise InputError(
-                f"signals must be [time, channel] and not empty, not {list(trials.shape)}"
-            )
-        trials = trials if trials.ndim == 3 else trials[None]
+        trials = as_trials(as_signals(signals))
         recording = self.interpret({"trials": trials, "rate_hz": rate_hz})
         results = self.run_trials(recording, range(len(trials)))
         return [contact for result in results for contact in result.rows]
@@ -178,10 +173,9 @@ class CuneateNucleus(ZooModel):
 
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:
         rate_hz = recording["rate_hz"]
-        if rate_hz is None:
-            if not recording.get("snapshots"):
-                raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
+        if rate_hz is None and recording.get("snapshots"):
             rate_hz = 1000 / self.settings.plasticity.presentation_ms
+        rate_hz = required_rate(rate_hz)
         check_strength(self.encoder, recording["trials"], self.removes_offset)
         return {"trials": recording["trials"], "rate_hz": rate_hz}
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from zoo.encoders import SampleHold
 from zoo.learning.calcium import DT_MS
+from zoo.models.inputs import read_chunk
 from zoo.models.recorder import Recorder
 from zoo.models.skin.settings import INPUT, OUTPUT
-from zoo.models.skin.stream import read_chunk
 from zoo.network import NetworkState, Spikes
 from zoo.readouts import Contact
 from zoo.readouts.centroid import CentroidDecoder, CentroidDecoding, Estimate

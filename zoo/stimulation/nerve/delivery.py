@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from _somatozoo.errors import InputError, suggestion
-from zoo.evaluation.figures import ACCENT, OURS, new_figure
+from zoo.evaluation.figures import ACCENT, INK, OURS, new_figure
 from zoo.evaluation.report import Section
 from zoo.stimulation import RESEARCH_ONLY, Pulse, PulseRow
 from zoo.stimulation.nerve.anatomy import Nerve, diameter_mm
@@ -59,7 +59,7 @@ def deliver(nerve: Nerve, delivery: Delivery, pulse: Pulse, seed: int) -> Sectio
     for own, colour in ((recruited, ACCENT), (~recruited, "white")):
         x_mm, y_mm = population.positions_mm[own].T
         areas = population.diameters_um[own] ** 2 / 4
-        near.scatter(x_mm, y_mm, areas, colour, edgecolors="#1c2430", linewidths=0.4)
+        near.scatter(x_mm, y_mm, areas, colour, edgecolors=INK, linewidths=0.4)
     left, bottom, right, top = nerve.fascicles[target].buffer(0.12).bounds
     near.set(xlim=(left, right), ylim=(bottom, top))
     near.set_title(f"{recruited.sum()} fibres recruited (orange)", fontsize="medium")

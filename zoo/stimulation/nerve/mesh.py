@@ -45,7 +45,7 @@ class CrossSection:
         beyond = self.delaunay.neighbors
         own = self.fascicle[:, None]
         triangle, opposite = np.nonzero((own >= 0) & (own != self.fascicle[beyond]))
-        inner = self.triangles[triangle[:, None], (opposite[:, None] + [1, 2]) % 3]
+        inner = self.triangles[triangle[:, None], (opposite[:, None] + np.array([1, 2])) % 3]
         others = self.triangles[beyond[triangle, opposite]]
         twin = self.point_of_node[inner][:, :, None] == self.point_of_node[others][:, None, :]
         return inner, np.take_along_axis(others, twin.argmax(2), 1), self.fascicle[triangle]
