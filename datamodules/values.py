@@ -45,11 +45,3 @@ def check_finite(name: str, values: np.ndarray, axes: tuple[str, ...]) -> None:
         place = ", ".join(f"{axis} {at}" for axis, at in zip(axes, index, strict=False))
         found = "NaN" if np.isnan(values[tuple(index)]) else "an infinite value"
         raise InputError(f"{name} has {found} at {place} (counted from 0)")
-
-
-def rising_evenly(runs: list[np.ndarray]) -> list[int]:
-    """The columns of these [time, column] arrays that behave like a clock, and like no sensor."""
-    steps = np.concatenate([np.diff(run, axis=0) for run in runs])
-    if len(steps) < 10:
-        return []
-    return np.flatnonzero((steps.min(0) > 0) & (steps.max(0) < 1.5 * steps.min(0))).tolist()

@@ -8,12 +8,12 @@ import numpy as np
 
 from _somatozoo.errors import InputError, concerning, suggestion
 from datamodules.tables import Table, read_table
+from datamodules.tables.names import SECONDS_PER_UNIT
 from zoo.stimulation import Pulse, PulseRow, pulse_train
 
 log = logging.getLogger(__name__)
 
 _AFFERENTS = "afferents"
-_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3, "μm": 1e-3, "cm": 10.0, "m": 1e3}
 
 
@@ -23,7 +23,7 @@ def read_pulses(
     """From the spikes that `predict` and `decompose` write. Each neuron gets a channel."""
     with concerning(path):
         table = read_table(path)
-        times_s = _measure(table, "time", _SECONDS)
+        times_s = _measure(table, "time", SECONDS_PER_UNIT, "time_s or time_ms")
         columns = {
             "trial": table.find("trial"),
             "neuron": table.find("neuron", "unit", "channel"),
@@ -58,7 +58,7 @@ def read_outlines(path: Path) -> dict[str, np.ndarray]:
     """Each outline's points [point, (x, y)] in mm, by its name."""
     with concerning(path):
         table = read_table(path)
-        points_mm = np.column_stack([_measure(table, axis, _MILLIMETRES) for axis in "xy"])
+        points_mm = np.column_stack([_measure(table, axis, _MILLIMETRES, f"{axis}_mm or {axis}_um") for axis in "xy"])
         column = table.find("outline", "fascicle")
         if column is None:
             raise InputError("a column 'outline' must name the fascicle of each point, or 'nerve'")
@@ -75,13 +75,12 @@ def read_outlines(path: Path) -> dict[str, np.ndarray]:
         return outlines
 
 
-def _measure(table: Table, quantity: str, units: dict[str, float]) -> np.ndarray:
+def _measure(table: Table, quantity: str, units: dict[str, float], usual: str) -> np.ndarray:
     """The column of this quantity. Its name must end in one of the units."""
     factors = {f"{quantity}_{unit}": factor for unit, factor in units.items()}
     column = table.find(*factors)
     if column is None:
-        first, second, *_ = (name for name in factors if not name.endswith("_sec"))
         found = f"it has {', '.join(table.names)}" if table.names else "it has no header"
-        raise InputError(f"the table needs a column named {first} or {second}; {found}")
+        raise InputError(f"the table needs a column named {usual}; {found}")
     assert table.names
     return table.numbers([column])[:, 0] * factors[table.names[column]]

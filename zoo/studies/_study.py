@@ -12,7 +12,7 @@ from typing import Any
 from _somatozoo.errors import InputError
 from _somatozoo.files import replacing, write_text
 from zoo.checkpoint import load_model, save_model
-from zoo.config import load_config, with_overrides
+from zoo.config import load_config, section
 from zoo.evaluation.report import Section, png_bytes, table_as_csv, write_report
 from zoo.training import fit, prepare
 
@@ -42,8 +42,7 @@ class Study:
 
     def data(self, overrides: Mapping[str, Any] | None = None) -> Any:
         """The user's data, or else the family's simulator. `overrides` are dotted `data.*` keys."""
-        given = {k: v for k, v in self.overrides.items() if k.startswith("data.")}
-        settings = with_overrides({"data": {}}, {**given, **(overrides or {})})["data"]
+        settings = section("data", {**self.overrides, **(overrides or {})})
         return self.open_data(settings, self.overrides.get("seed", 0))
 
     def train(
@@ -88,12 +87,12 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 def write_sections(out: Path, title: str, sections: Sequence[Section]) -> Path:
     """report.html, and each section's table and figure as files of their own."""
-    for section in sections:
-        stem = re.sub(r"\W+", "-", section.title.lower()).strip("-")
-        if section.table:
-            write_table(out / f"{stem}.csv", section.table)
-        if section.figure is not None:
+    for each in sections:
+        stem = re.sub(r"\W+", "-", each.title.lower()).strip("-")
+        if each.table:
+            write_table(out / f"{stem}.csv", each.table)
+        if each.figure is not None:
             with replacing(out / f"{stem}.png") as temporary:
-                temporary.write_bytes(png_bytes(section.figure))
+                temporary.write_bytes(png_bytes(each.figure))
     write_report(out / "report.html", title, sections)
     return out / "report.html"

@@ -10,7 +10,7 @@ from _somatozoo.errors import InputError, suggestion
 from _somatozoo.folders import check_free, sole_writer
 from zoo.cli.stimulation_tables import read_outlines
 from zoo.cli.wiring import model_and_data, open_data
-from zoo.config import with_overrides
+from zoo.config import section
 from zoo.evaluation.report import Section, table_as_text
 from zoo.studies import study_names
 from zoo.studies._study import Study
@@ -21,9 +21,8 @@ def run(arguments: Namespace) -> None:
     if name not in study_names():
         raise InputError(f"there is no study '{name}'. {suggestion(name, study_names())}")
     module = importlib.import_module(f"zoo.studies.{name.replace('-', '_')}")
-    own = {key: value for key, value in arguments.overrides.items() if key.startswith("study.")}
-    options = module.Options.parse(with_overrides({"study": {}}, own)["study"], "study")
-    others = {key: value for key, value in arguments.overrides.items() if key not in own}
+    options = module.Options.parse(section("study", arguments.overrides), "study")
+    others = {k: v for k, v in arguments.overrides.items() if not k.startswith("study.")}
     check_free(arguments.out, "study", arguments.overwrite)
 
     family_data = functools.partial(open_data, module.FAMILY)
@@ -35,7 +34,7 @@ def run(arguments: Namespace) -> None:
 
 
 def print_sections(sections: Sequence[Section], report: Path) -> None:
-    for section in sections:
-        table = table_as_text(section.table) if section.table else ""
-        print("\n".join(filter(None, [f"# {section.title}", section.text, table])), end="\n\n")
+    for each in sections:
+        table = table_as_text(each.table) if each.table else ""
+        print("\n".join(filter(None, [f"# {each.title}", each.text, table])), end="\n\n")
     print(f"report: {report}")
