@@ -51,14 +51,17 @@ class TrialTable:
                 )
         return values[[rows[0] for rows in trials]]
 
-    def arrays(self, trials: list[np.ndarray]) -> dict[str, Any]:
-        """All that the families share. `trials` lists each trial's rows."""
+    def arrays(self, trials: list[np.ndarray], given_hz: float | None) -> dict[str, Any]:
+        """All that the families share. `trials` lists each trial's rows.
+
+        `given_hz` is the user's rate, with which a clock that names no unit is compared.
+        """
         table, signals = self.table, self.table.numbers(self.channels)
         self._warn_of_clocks(signals, trials)
         stated = "rate_hz" in self.columns
         rate_hz = self.numbers("rate_hz") if stated else rate_from_times(table, trials)
         if stated or rate_hz is None:
-            warn_of_gaps(table, self.clocks, trials)
+            warn_of_gaps(table, self.clocks, trials, given_hz)
         arrays = {
             "signals": [signals[rows] for rows in trials],
             "lengths": [len(rows) for rows in trials],

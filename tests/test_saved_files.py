@@ -212,7 +212,7 @@ def test_a_pipes_clock_is_compared_with_the_stated_rate(rate_hz, caplog):
 def test_a_gap_in_a_clock_without_a_unit_is_named(read, clock, gap, tmp_path, caplog):
     times = [k + gap * (k >= 30) for k in range(40)]
     times = [f"12:00:{k:02}.5" for k in times] if clock == "time" else times
-    read(write(tmp_path / "a", {clock: times, "a": RANDOM[:, 0], "b": RANDOM[:, 1]}), 100)
+    read(write(tmp_path / "a", {clock: times, "a": RANDOM[:, 0], "b": RANDOM[:, 1]}), 1)
     assert ("line 32: the time moves by 10" in caplog.text) == bool(gap) == bool(caplog.text)
 
 

@@ -24,27 +24,27 @@ _EFLESH_SIGNALS, _EFLESH_STATES = "sensor_post_baselines.csv", "states.csv"
 def read_presses(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Presses:
     """`channels`, if known, helps to spot an unnamed time or index column."""
     with concerning(path):
-        presses = from_arrays(_read(path, channels), rate_hz)
+        presses = from_arrays(_read(path, rate_hz, channels), rate_hz)
     if presses.are_snapshots and presses.positions_mm is None and rate_hz:
         return dataclasses.replace(presses, rate_hz=rate_hz)  # a recording of one sample
     return presses
 
 
-def _read(path: Path, channels: int | None) -> Mapping[str, Any]:
+def _read(path: Path, rate_hz: float | None, channels: int | None) -> Mapping[str, Any]:
     kind = format_of(path)
     if kind == "folder":
-        return _read_folder(path, channels)
+        return _read_folder(path, rate_hz, channels)
     if path.name in (_EFLESH_SIGNALS, _EFLESH_STATES) and _is_eflesh(path.parent):
         return _read_eflesh(path.parent)
     if kind in ("text", "xlsx"):
-        return arrays_from_table(read_table(path), channels)
+        return arrays_from_table(read_table(path), rate_hz, channels)
     if kind == "npy":
         return {"signals": read_npy(path)}
     arrays = read_arrays(path, ARRAY_NAMES)
     return _from_ortone(arrays) if "fbg_signal" in arrays else arrays
 
 
-def _read_folder(folder: Path, channels: int | None) -> Mapping[str, Any]:
+def _read_folder(folder: Path, rate_hz: float | None, channels: int | None) -> Mapping[str, Any]:
     arrays = read_arrays(folder, ARRAY_NAMES)
     if "signals" in arrays:
         return arrays
@@ -55,7 +55,7 @@ def _read_folder(folder: Path, channels: int | None) -> Mapping[str, Any]:
     files = [file for file in files if file.suffix.lower() != ".txt"] or files  # beside data, notes
     if len(files) == 1 and not sessions:
         with concerning(files[0]):
-            return _read(files[0], channels)
+            return _read(files[0], rate_hz, channels)
     if not sessions and not files:
         raise InputError("this folder holds no skin data")
     raise InputError(

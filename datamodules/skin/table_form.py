@@ -20,11 +20,11 @@ _NAMES = {
 _OTHER_LENGTH_UNITS = ("m", "cm", "um", "μm", "in")
 
 
-def arrays_from_table(table: Table, channels: int | None) -> dict[str, Any]:
+def arrays_from_table(table: Table, rate_hz: float | None, channels: int | None) -> dict[str, Any]:
     sheet = TrialTable(table, _NAMES, channels)
     _check_position_columns(sheet)
     trials = _rows_of_each_trial(sheet)
-    arrays, samples = sheet.arrays(trials), max(map(len, trials))
+    arrays, samples = sheet.arrays(trials, rate_hz), max(map(len, trials))
     arrays["signals"] = np.stack([pad(each, samples) for each in arrays["signals"]])
     if "x_mm" in sheet.columns:
         axes = [sheet.once_a_trial(name, sheet.numbers(name), trials) for name in ("x_mm", "y_mm")]

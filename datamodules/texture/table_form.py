@@ -34,7 +34,7 @@ def slides_from_table(table: Table, rate_hz: float | None, channels: int | None)
         "labels": None if labels is None else sheet.once_a_trial("the label", labels, trials),
         "remove_offset": fabricslide,
     }
-    return from_arrays(sheet.arrays(trials) | own, rate_hz)
+    return from_arrays(sheet.arrays(trials, rate_hz) | own, rate_hz)
 
 
 def _rows_of_each_trial(sheet: TrialTable, labels: np.ndarray | None) -> list[np.ndarray]:

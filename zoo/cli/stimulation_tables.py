@@ -58,7 +58,9 @@ def read_outlines(path: Path) -> dict[str, np.ndarray]:
     """Each outline's points [point, (x, y)] in mm, by its name."""
     with concerning(path):
         table = read_table(path)
-        points_mm = np.column_stack([_measure(table, axis, _MILLIMETRES, f"{axis}_mm or {axis}_um") for axis in "xy"])
+        points_mm = np.column_stack(
+            [_measure(table, axis, _MILLIMETRES, f"{axis}_mm or {axis}_um") for axis in "xy"]
+        )
         column = table.find("outline", "fascicle")
         if column is None:
             raise InputError("a column 'outline' must name the fascicle of each point, or 'nerve'")
