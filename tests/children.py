@@ -1,5 +1,6 @@
 """Commands in child processes. They are forked, which spares each the import of torch."""
 
+import ctypes
 import functools
 import multiprocessing
 import os
@@ -8,6 +9,8 @@ import sys
 from contextlib import ExitStack
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
+
+import torch
 
 from zoo.cli import main
 
@@ -23,6 +26,12 @@ def command(*arguments) -> int:
     return main([str(argument) for argument in arguments])
 
 
+def end_idle_threads():
+    """A forked child would wait for ever on the OpenMP threads of an earlier test."""
+    if pause := getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None):
+        pause(2)  # omp_pause_hard
+
+
 def side_by_side(*jobs) -> list[Ended]:
     """Each job is called in a process of its own, and returns that one's exit status."""
 
@@ -32,6 +41,7 @@ def side_by_side(*jobs) -> list[Ended]:
         sys.stdout = sys.stderr = os.fdopen(2, "w", buffering=1)
         sys.exit(job())
 
+    end_idle_threads()
     with ExitStack() as stack:
         started = []
         for job in jobs:
