@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from zoo.stimulation.eeg.cleaning import Cleaning, clean, filtered
+from zoo.stimulation.eeg.cleaning import Cleaning, clean, filtered, slowed
 from zoo.stimulation.eeg.connectivity import clustering, lagged_coherence
 from zoo.stimulation.eeg.recording import event_counts, has_positions, quietly, read_recording
 from zoo.stimulation.eeg.responses import compare
@@ -94,7 +94,7 @@ def test_the_filters_keep_their_band_at_the_papers_sampling_rate():
     time_s = np.arange(2000 * 120) / 2000
     waves = np.sin(2 * np.pi * np.array([[0.2], [2], [40], [50]]) * time_s)
     raw = mne.io.RawArray(waves + 100, mne.create_info(4, 2000, "eeg"))
-    result = filtered(filtered(raw, None, 45, 71).resample(256), 0.5, None, 94)
+    result = filtered(slowed(filtered(raw, None, 45, 71), 256), 0.5, None, 94)
     middle = slice(40 * 256, 80 * 256)
     expected = np.sin(2 * np.pi * np.array([[0], [2], [40], [0]]) * result.times[middle])
     np.testing.assert_allclose(result.get_data()[:, middle], expected, atol=0.02)

@@ -65,8 +65,7 @@ def clean(
     if isinstance(recording, mne.BaseEpochs):
         log.warning("the file is cut into epochs, too short for the paper's filters: none is used")
     recording = filtered(recording, None, settings.low_pass_hz, settings.low_pass_order)
-    if recording.info["sfreq"] > settings.rate_hz:
-        recording.resample(settings.rate_hz)
+    recording = slowed(recording, settings.rate_hz)
     for_ica = filtered(recording, settings.ica_high_pass_hz, None, settings.ica_high_pass_order)
     recording = filtered(recording, settings.high_pass_hz, None, settings.high_pass_order)
 
@@ -97,6 +96,14 @@ def filtered(
         return recording
     design = {"ftype": "cheby2", "order": order, "rs": _STOP_BAND_DB, "output": "sos"}
     return recording.filter(above_hz, below_hz, "all", method="iir", iir_params=design)
+
+
+def slowed(recording: Recording, rate_hz: float) -> Recording:
+    """In place. A recording that is no faster keeps its rate."""
+    if recording.info["sfreq"] <= rate_hz:
+        return recording
+    # MNE's own padding is no whole number of the new samples, and so shifts the signal in time.
+    return recording.resample(rate_hz, npad=round(recording.info["sfreq"]))
 
 
 def _unusable(recording: Recording, named: Sequence[str]) -> list[str]:
