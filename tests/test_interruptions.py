@@ -181,10 +181,9 @@ def test_a_full_disk_leaves_the_old_store(size, tmp_path):
 
     def job():
         room_for(size)()
+        noise = np.random.default_rng(0).random((99, 99, 9))  # which no compression makes fit
         with pytest.raises(OSError, match="make room") as refusal:
-            write_store(
-                path, "skin", {"signals": LazyTrials((99, 99, 9), lambda _: np.ones((99, 9)))}
-            )
+            write_store(path, "skin", {"signals": LazyTrials(noise.shape, noise.__getitem__)})
         assert (refusal.value.errno, refusal.value.filename) == (errno.EFBIG, str(path))
 
     assert side_by_side(job)[0].status == 0

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 from shapely import Point
 
+from _somatozoo.errors import InputError
 from zoo.cli.stimulation_tables import read_outlines
 from zoo.stimulation import Pulse
 from zoo.stimulation.nerve.anatomy import Nerve, NerveGenerator, centre_mm
@@ -110,8 +111,9 @@ def test_far_from_a_needle_its_field_is_a_point_sources():
     tip = solve(round_nerve(280, 290), Needle((0, 0), bare_mm=0.1), bath)["tip"]
     z_mm = np.linspace(0, 3, 7)
     np.testing.assert_allclose(tip.along([1, -0.06])(z_mm), closed_form(1, z_mm), rtol=0.05)
-    # The shank is insulated: nothing inside it has a potential.
-    assert np.isnan(tip.section.interpolate(tip.mv_per_ua[0], np.array([[0, -0.8]])))
+    for in_shank_mm in ([0, -0.8], [0, -3]):
+        with pytest.raises(InputError, match="passes through the electrode"):
+            tip.along(in_shank_mm)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -186,9 +188,7 @@ def test_a_finer_mesh_moves_no_threshold_by_five_percent(kind, placement):
     target = nerve.representatives()["medium"]
     body = model.electrodes(nerve, target, placement)[kind]
     [population] = model.populations_in(nerve, target, 1, [body], 0)
-    default, fine = (
-        [*solve(nerve, body, Conductor(refinement=each)).values()] for each in (1, 1.5)
-    )
+    default, fine = ([*solve(nerve, body, Conductor(refinement=each)).values()] for each in (1, 2))
     assert fine[0].mv_per_ua.size > 2.5 * default[0].mv_per_ua.size
     for position_mm, diameter_um, shift in zip(*population, strict=True):
         for pair in zip(default, fine, strict=True):

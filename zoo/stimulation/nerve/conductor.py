@@ -69,11 +69,13 @@ class Potential:
     section: CrossSection
     z_mm: np.ndarray
     mv_per_ua: np.ndarray  # [z, node]; NaN inside the insulation
+    electrode: Electrode
 
     def along(self, point_mm: ArrayLike) -> Callable[[np.ndarray], np.ndarray]:
         """The potential as a function of z in mm, on the line through a point (x, y)."""
         values = self.section.interpolate(self.mv_per_ua, np.array([point_mm], float))[:, 0]
-        if np.isnan(values).any():
+        # Far from the metal, the body is thinner than an element and holds no node.
+        if np.isnan(values).any() or self.electrode.footprint.contains(shapely.Point(point_mm)):
             raise InputError("a fibre passes through the electrode")
         # A fibre responds to the curvature, which straight pieces would put at the levels.
         spline = CubicSpline(self.z_mm, values, bc_type=("clamped", "natural"))
@@ -104,7 +106,7 @@ def solve(nerve: Nerve, electrode: Electrode, conductor: Conductor) -> dict[str,
         volts = _relax(conductance, metal.ravel().astype(float), free, without_electrode)
         current_ma = 2 * (conductance @ volts)[metal.ravel()].sum()  # into both halves
         field = np.where(insulated & ~metal, np.nan, volts.reshape(metal.shape) / current_ma)
-        potentials[name] = Potential(section, z_mm, field)
+        potentials[name] = Potential(section, z_mm, field, electrode)
     return potentials
 
 
