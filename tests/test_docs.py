@@ -104,7 +104,7 @@ REAL_DATA = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
 def test_a_pages_commands_and_snippets_run(page, somatozoo, real_data, tmp_path, monkeypatch):
     for name in REAL_DATA.get(page.stem, []):
         real_data(name)

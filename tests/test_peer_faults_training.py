@@ -21,7 +21,8 @@ CONFIGS = list(bundled_configs())
 # The cuneate network learns by a local rule, without gradients or a loss.
 WITH_GRADIENTS = [name for name in CONFIGS if not name.startswith("cuneate/")]
 SHIPPED = [record for record in zoo.list_models() if record.sha256]
-FIRST_RATES_HZ = 0.1, 150  # the band that docs/training.md states
+FIRST_RATES_HZ = 0.1, 150  # the bands that docs/training.md states
+SPARSE_FIRST_RATES_HZ = {("skin/sc_bio_efficient", "output"): (0.01, 0.1)}
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -161,7 +162,8 @@ def test_every_population_starts_in_the_band_and_every_weight_has_a_gradient(con
     fit(run, data)
     for name in run.model.network.graph.populations:
         if name != "units":  # the force family's input
-            assert FIRST_RATES_HZ[0] < run.keeper.history[0][f"rate_hz/{name}"] < FIRST_RATES_HZ[1]
+            least_hz, most_hz = SPARSE_FIRST_RATES_HZ.get((config, name), FIRST_RATES_HZ)
+            assert least_hz < run.keeper.history[0][f"rate_hz/{name}"] < most_hz
     assert reached == {name for name, each in run.model.named_parameters() if each.requires_grad}
     assert bool(reached) == (config in WITH_GRADIENTS)
 

@@ -300,10 +300,9 @@ def test_real_presses_in_a_larger_unit_are_refused_and_real_rest_is_not(factor, 
 
 
 @pytest.mark.parametrize("family", ["skin", "texture"])
-def test_signals_too_small_by_a_unit_get_a_message(family, tmp_path, somatozoo, refused):
+def test_signals_too_small_by_a_unit_are_refused(family, tmp_path, refused):
     arrays = make.arrays(family) | ({"labels": ["1mm", "3mm"]} if family == "texture" else {})
     np.savez(small := tmp_path / "a.npz", **arrays | {"signals": arrays["signals"] / 1000})
     model = FILES / f"{family}.ckpt"
     for command in (["predict", model, small], ["evaluate", model, "--data.path", small]):
-        said = refused(*command) if family == "skin" else somatozoo(*command).err
-        assert "Is the unit another" in said
+        assert "Is the unit another" in refused(*command)

@@ -133,7 +133,7 @@ def test_the_gratings_study_writes_its_tables(tmp_path, somatozoo, refused):
         )
     assert (tmp_path / "report.html").read_text().count("<img") == 4
     assert "does not apply" in refused(
-        "study", "texture-gratings", "--out", tmp_path, "--updates", 3
+        "study", "texture-gratings", "--out", tmp_path / "other", "--updates", 3
     )
 
 
