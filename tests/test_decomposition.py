@@ -103,6 +103,7 @@ def test_the_command_and_what_it_refuses(tmp_path, somatozoo, refused):
     assert np.isin(first.spike_times_s, again.spike_times_s).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_the_real_sample_blind_to_its_stored_units(real_data):
     times_s, units, *_ = read_file(real_data("openhdemg-sample")).trials[0]
     found = decompose(*read_emg(real_data("openhdemg-sample"))).trains_s

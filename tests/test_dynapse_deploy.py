@@ -147,6 +147,7 @@ def test_a_harmful_fine_tuning_is_not_kept(decoder):
     )
 
 
+@pytest.mark.slow
 def test_a_board_is_deployed_to_as_the_emulator_is(
     deployed, tmp_path, somatozoo, refused, monkeypatch
 ):
@@ -184,6 +185,7 @@ def test_the_real_recording_deploys_below_least_squares(real_data, somatozoo, tm
     assert not metrics["simulated"]
 
 
+@pytest.mark.slow
 def test_the_skin_network_recovers_from_mismatch(somatozoo, tmp_path):
     options = *FEW_PRESSES, "--data.fold", 0, "--data.folds", 2, *updates(0, 25)
     uneven = "--deploy.emulator.mismatch.scale", 2
@@ -242,6 +244,7 @@ def test_export_writes_either_scheme_or_a_deployments_own_netlist(deployed, soma
     assert (tmp_path / "netlist.json").read_text() == (deployed / "netlist.json").read_text()
 
 
+@pytest.mark.slow
 def test_the_study_deploys_at_each_spread(decoder, somatozoo, tmp_path):
     options = [str(each).replace("--", "--study.") for each in updates(0, 2)]
     options += ["--study.model", decoder, "--study.scales", "[0, 3]", "--study.chips", 1]

@@ -135,6 +135,7 @@ def test_without_a_rate_each_line_is_a_snapshot(somatozoo, piped, tmp_path, real
     assert len(live.splitlines()) == 4
 
 
+@pytest.mark.slow
 def test_a_result_comes_out_while_the_pipe_is_open():
     signals, _ = recording(zoo.load(SKIN))
     command = [sys.executable, "-m", "zoo.cli", "predict", SKIN, "-", "--rate-hz", "100"]

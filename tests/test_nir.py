@@ -170,6 +170,7 @@ def test_a_graph_that_comes_back_changed_is_not_written(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_example_goes_from_snntorch_to_the_emulator(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     done = runpy.run_path(Path(__file__).parents[1] / "docs/examples/snntorch_to_chip.py")

@@ -128,6 +128,7 @@ def test_a_bad_recording_gets_one_message_and_no_output(
     assert [file.name for file in tmp_path.iterdir()] == ["bad.csv"]
 
 
+@pytest.mark.slow
 def test_the_installed_command_exits_with_2_and_suggests_the_nearest_name():
     command = [sys.executable, "-m", "zoo.cli", "evaluate", "skin/sfdir.forearm_sim"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

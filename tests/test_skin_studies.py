@@ -59,6 +59,7 @@ def test_architectures_on_folds(study):
     assert max(column(rows, "median_mm")) < 10  # guessing gives 16
 
 
+@pytest.mark.slow
 def test_energy(study):
     rows = study("skin-energy", "error-against-activity", "--study.limits", "[0, 1]")
     free, limited = column(rows[2:], "rest_spikes_per_s")
