@@ -169,7 +169,7 @@ def test_every_population_starts_in_the_band_and_every_weight_has_a_gradient(con
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("config", WITH_GRADIENTS)
+@pytest.mark.parametrize("config", [each for each in WITH_GRADIENTS if "force/" not in each])
 @pytest.mark.filterwarnings("ignore")  # plain Lightning's advice
 def test_one_batch_is_overfitted(config):
     """Peer fault 17: a network never learns."""
@@ -183,6 +183,17 @@ def test_one_batch_is_overfitted(config):
     before = error()
     train_on(run.model, [batch] * 60)
     assert error() < before / 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_one_batch_of_force_is_fitted_closer_than_by_ridge_regression():
+    """Peer fault 17. A few units do not determine the force, so a closed-form fit is the bar."""
+    run, data = tiny_run("force/adexp")
+    batch = next(iter(data.train_dataloader()))
+    before = run.model.evaluate([batch])
+    after = train_on(run.model, [batch] * 300).evaluate([batch])
+    assert after["rmse_pct_mvc"] < after["ridge_rmse"] < before["rmse_pct_mvc"] / 2
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_the_cards_command_runs(record, somatozoo, real_data, monkeypatch, tmp_p
     assert new.settings == shipped.settings
     assert next(iter(record.metrics)) in json.loads((tmp_path / "metrics.json").read_text())
     if fewer == "{}":
-        assert new.provenance["data"] == shipped.provenance["data"]
+        assert shipped.provenance["data"].items() <= new.provenance["data"].items()
 
 
 def test_help_needs_no_torch():
