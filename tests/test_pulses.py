@@ -37,6 +37,7 @@ def test_each_spike_is_a_balanced_pulse_with_the_cathodic_phase_first(somatozoo,
         "unit,time_s\n1,0.25\n2,0.5\n",
         "Neuron;Time (ms)\r\n1;250,0\r\n2;500,0\r\n",
         "channel\ttime [µs]\n1\t250000\n2\t500000\n",
+        "population,neuron,time_s\nafferents,1,0.25\nAfferents,2,0.5\noutput,2,0.7\n",
     ],
 )
 def test_times_are_read_in_their_columns_unit(somatozoo, tmp_path, text):

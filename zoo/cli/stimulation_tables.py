@@ -42,11 +42,13 @@ def read_pulses(
         if columns["population"] is not None:
             names = np.array(table.labels(columns["population"]))
             population = population or _AFFERENTS
-            if not (chosen := names == population).any():
+            if not (chosen := np.char.lower(names) == population.lower()).any():
                 raise InputError(
                     f"there are no spikes of the population '{population}'. "
                     f"{suggestion(population, set(names.tolist()))}"
                 )
+            if others := sorted(set(names[~chosen].tolist())):
+                log.info("%s: left out the spikes of %s", path, ", ".join(map(repr, others)))
         elif population:
             raise InputError("there is no column 'population' for --population to choose from")
         if neuron is not None and not (chosen := chosen & (neurons == neuron)).any():

@@ -82,7 +82,7 @@ def run(study: Study, options: Options) -> list[Section]:
     )
     return [
         Section("Two-point discrimination", text, _figure(model, felt, rows, fit), rows),
-        Section("Psychometric fit", "The threshold is where the fit reaches 0.75.", table=fits),
+        Section("Psychometric fit", "The threshold is where it rises through 0.75.", table=fits),
     ]
 
 
