@@ -310,6 +310,7 @@ def test_an_impossible_nerve_is_refused(refused, tmp_path, squares, settings, me
     [
         ("outline,x_mm,y_mm\na,0,0\na,1,1\na,1,0\na,0,1\n", "'a' crosses itself"),
         ("outline,x_mm,y_mm\na,0,0\na,1,1\n", "fewer than 3 points"),
+        ("outline,x_mm,y_mm\na,n/a,0\na,1,1\na,1,0\n", "line 2, column 2 is 'n/a'"),
         ("outline,x,y\na,0,0\na,1,1\na,1,0\n", "a column named x_mm or x_um"),
         ("outline,x_mm,y_mm\na,0,0\nb,1,1\na,1,0\n", "line 4: the outline 'a' starts a second"),
     ],

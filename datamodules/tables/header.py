@@ -75,12 +75,14 @@ def _distinct(cells: list[str]) -> int:
 def _row_of_names(above: list[Row], width: int, last: list[str]) -> int | None:
     """Of titles, names and units, the names have most distinct cells, and are the later."""
 
-    def merit(index: int) -> tuple[int, bool, bool, int]:
+    def merit(index: int) -> tuple[int, ...]:
         cells = above[index][1]
         names = [normalise_name(cell) for cell in cells]
         units = sum(name in _UNITS for name in names)
         units += sum(bool(re.match(r"\s*([\[(]|#[A-Z])", cell)) for cell in cells)
-        return _distinct(cells), 2 * units < len(cells), not CLOCK_NAMES.isdisjoint(names), index
+        has_clock = not CLOCK_NAMES.isdisjoint(names)
+        all_words = not any(map(is_number, cells))  # unlike a first sample with a bad cell
+        return _distinct(cells), 2 * units < len(cells), has_clock, all_words, index
 
     candidates = [
         index
