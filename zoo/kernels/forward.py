@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from zoo.kernels.interface import inlined, kernel, part
 from zoo.kernels.lanes import LANES, bits, converted, filled, load, load_some, store, store_some
 from zoo.kernels.neuron import call
-from zoo.kernels.noise import draw_background
+from zoo.kernels.noise import draw_background, seed_steps
 from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Share, Workspace
 from zoo.kernels.shares import claim, copy, copy_owned_state, flush, owned_tiles, tiles_of
 from zoo.kernels.synapses import deliver, list_spikes
@@ -57,9 +57,8 @@ def run_tile(
 
     excitation, inhibition = work.excitation[:steps], work.inhibition[:steps]
     if population.noisy:
-        clock, first = batch.first_step + start, population.neurons_at + tile * LANES
-        levels, key = population.noise_levels, batch.noise_keys[trial]
-        draw_background(excitation, key, clock, first, levels, plan.noise_pa[p])
+        seeds, first = work.seeds[within:], population.neurons_at + tile * LANES
+        draw_background(excitation, seeds, first, population.noise_levels, plan.noise_pa[p])
     for k in range(population.projections):
         projection = plan.projections[population.projections_at + k]
         sources = plan.populations[projection.source].neurons
@@ -90,6 +89,7 @@ def list_population(plan: Plan, work: Workspace, p: int, rows: range) -> None:
 @part()
 def advance(plan: Plan, batch: Batch, work: Workspace, share: Share, start: int, stop: int) -> None:
     """Run a segment, from the workspace's state and its first `history` rows of spikes."""
+    seed_steps(work.seeds, batch.noise_keys[share.trial], batch.first_step + start)
     for p, population in enumerate(plan.populations):
         work.listed[p, 0] = population.events_at
         list_population(plan, work, p, range(plan.history))
@@ -126,6 +126,15 @@ def save(plan: Plan, work: Workspace, timeline: Timeline, moment: int, share: Sh
                 store_some(timeline.recent[moment, share.trial, row, own], recent)
 
 
+@inlined
+def silent(rows: np.ndarray) -> bool:
+    """Whether [step, lane] holds no spike. In a sparse map, most tiles' segments hold none."""
+    seen = filled(rows, 0)
+    for t in range(len(rows)):
+        seen |= load(rows[t])
+    return not bits(seen > 0)
+
+
 @part()
 def count(
     plan: Plan,
@@ -139,6 +148,8 @@ def count(
     for population in plan.populations:
         for tile in owned_tiles(population, share) if population.counts_at != ABSENT else range(0):
             rows = spikes[population.tiles_at + tile, plan.history :]
+            if silent(rows[: steps.stop - steps.start]):
+                continue
             own, step = columns(population.counts_at, population, tile), steps.start
             for which in range(step // bin_steps, (steps.stop - 1) // bin_steps + 1):
                 total, end = filled(counts, 0), min((which + 1) * bin_steps, steps.stop)
@@ -163,8 +174,9 @@ def list_events(
     found = 0
     for population in plan.populations:
         for tile in owned_tiles(population, share) if population.counts_at != ABSENT else range(0):
-            for t in range(steps):
-                row = spikes[population.tiles_at + tile, plan.history + t]
+            rows = spikes[population.tiles_at + tile, plan.history :]
+            for t in range(0 if silent(rows[:steps]) else steps):
+                row = rows[t]
                 left = bits(load(row) > 0)
                 while left and tile * LANES + trailing_zeros(left) < population.neurons:
                     lane = trailing_zeros(left)

@@ -77,7 +77,10 @@ def _binary(name: str, of_reals: str, of_integers: str, comparison: str = "") ->
         kind: Any = _kind_of(*signature.args)
         pairs = zip(values, signature.args, strict=True)
         operands = [_spread(context, builder, value, given, kind) for value, given in pairs]
-        method = getattr(builder, of_reals if isinstance(kind.dtype, types.Float) else of_integers)
+        spelt = of_reals if isinstance(kind.dtype, types.Float) else of_integers
+        if spelt == "icmp":
+            spelt += "_signed" if kind.dtype.signed else "_unsigned"
+        method = getattr(builder, spelt)
         return method(comparison, *operands) if comparison else method(*operands)
 
     for spelling in (name,) if comparison else (name, "i" + name.rstrip("_")):
@@ -101,7 +104,7 @@ _binary("or_", "", "or_")
 _binary("xor", "", "xor")
 _binary("rshift", "", "lshr")
 for _name, _sign in {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}.items():
-    _binary(_name, "fcmp_ordered", "icmp_unsigned", _sign)
+    _binary(_name, "fcmp_ordered", "icmp", _sign)
 _unary(operator.neg, lambda builder, x: builder.fneg(x))
 _unary(operator.invert, lambda builder, x: builder.not_(x))
 _unary(abs, lambda builder, x: _llvm(builder, f"llvm.fabs.{_suffix(x.type)}", x.type, x))
@@ -146,19 +149,20 @@ def filled(_: Any, like: Any, value: Any) -> Any:
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
-    """0, 1, 2, ... as uint32."""
+    """0, 1, 2, ... as int32."""
     numbers = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
-    return _Lanes(types.uint32)(), lambda *_: numbers
+    return _Lanes(types.int32)(), lambda *_: numbers
 
 
 @intrinsic
 def converted(_: Any, lanes: Any, like: Any) -> Any:
-    """A mask or counts from 0 to 255, between bytes and reals, in the dtype of `like`."""
+    """A mask or small counts, between integers and reals, in the dtype of `like`."""
     kind = _Lanes(like.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if isinstance(kind.dtype, types.Float):
-            return builder.uitofp(values[0], context.get_value_type(kind))
+            convert = builder.sitofp if lanes.dtype == types.int32 else builder.uitofp
+            return convert(values[0], context.get_value_type(kind))
         convert = builder.fptoui if isinstance(lanes.dtype, types.Float) else builder.zext
         return convert(values[0], context.get_value_type(kind))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from zoo.kernels.functions import surrogate
 from zoo.kernels.interface import CONTRACT, inlined, part
-from zoo.kernels.lanes import Lanes, where
+from zoo.kernels.lanes import Lanes, positive_part, where
 from zoo.kernels.neuron import NeuronKernel
 from zoo.neurons import LIF
 
@@ -40,10 +40,11 @@ def step(
         fired = v_mv > threshold
         return fired, (where(fired, reset, v_mv), i_ex_pa, i_in_pa, held_steps), (v_mv,)
     held = held_steps > 0
-    fired = (v_mv > threshold) & ~held
     tape = (where(held, HELD, v_mv),)
-    v_mv = where(fired | held, reset, v_mv)
-    held_steps = where(fired, hold, where(held, held_steps - 1, 0))
+    v_mv = where(held, reset, v_mv)
+    fired = v_mv > threshold
+    v_mv = where(fired, reset, v_mv)
+    held_steps = where(fired, hold, positive_part(held_steps - 1))
     return fired, (v_mv, i_ex_pa, i_in_pa, held_steps), tape
 
 

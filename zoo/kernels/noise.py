@@ -8,11 +8,12 @@ from numba import types
 from numba.extending import intrinsic
 
 from zoo.kernels.interface import inlined, part
-from zoo.kernels.lanes import Lanes, bits, filled, lane_numbers, store, where
+from zoo.kernels.lanes import Lanes, bits, converted, filled, lane_numbers, store
 
 MOST_NOISE_SPIKES = 12  # in one step; fixed, so that the comparisons unroll
 MULTIPLIERS = (0x21F0AAAD, 0x735A2D97)
 NEURON_STRIDE = 0x9E3779B1
+SIGNED = -(2**31)  # added to hashes and levels: AVX2 compares only signed integers
 
 
 @intrinsic
@@ -40,17 +41,24 @@ def mix_lanes(x: Lanes) -> Lanes:
 
 
 @part()
+def seed_steps(seeds: np.ndarray, key: int, clock: int) -> None:
+    """The part of the hash that all neurons share, for each step from `clock` on."""
+    for t in range(len(seeds)):
+        seeds[t] = mix(key ^ mix(clock + t, 0), 0)
+
+
+@part()
 def draw_background(
-    excitation: np.ndarray, key: int, clock: int, first: int, levels: np.ndarray, weight_pa: Any
+    excitation: np.ndarray, seeds: np.ndarray, first: int, levels: np.ndarray, weight_pa: Any
 ) -> None:
-    """Fill [step, lane] with the Poisson input from step `clock` and neuron `first` on."""
+    """Fill [step, lane] with the Poisson input from neuron `first` on."""
     neurons, usual = (lane_numbers() + first) * NEURON_STRIDE, MOST_NOISE_SPIKES // 2
     for t in range(len(excitation)):
-        uniform = mix_lanes(neurons + mix(key ^ mix(clock + t, 0), 0))
-        count = filled(excitation, 0)
+        uniform = mix_lanes(neurons + seeds[t]) + SIGNED
+        count = filled(uniform, 0)
         for k in range(usual):
-            count = where(uniform > levels[k], k + 1, count)
+            count += converted(uniform > levels[k], count)
         if bits(uniform > levels[usual]):
             for k in range(usual, MOST_NOISE_SPIKES):
-                count = where(uniform > levels[k], k + 1, count)
-        store(excitation[t], weight_pa * count)
+                count += converted(uniform > levels[k], count)
+        store(excitation[t], weight_pa * converted(count, excitation))

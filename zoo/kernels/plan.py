@@ -39,7 +39,7 @@ POPULATION = np.dtype(
         ("differentiable", np.int64),
         ("sends", np.int64),  # 0: no projection starts here, so its tiles can be shared out
         ("noisy", np.int64),
-        ("noise_levels", np.uint32, (MOST_NOISE_SPIKES,)),
+        ("noise_levels", np.int32, (MOST_NOISE_SPIKES,)),
     ]
 )
 
@@ -104,6 +104,7 @@ class Workspace(NamedTuple):
     spikes: np.ndarray  # [tile, row, lane]
     events: np.ndarray  # the same, of the populations that send
     listed: np.ndarray  # [population, row]: where its events of that row begin
+    seeds: np.ndarray  # [step]: of the noise
     current: np.ndarray  # [step, lane], like the next two: the drive of the tile in hand
     excitation: np.ndarray
     inhibition: np.ndarray
@@ -129,6 +130,7 @@ def new_workspace(plan: Plan, room: Room, taping: bool) -> Workspace:
         aligned(room.tiles * rows, np.dtype(np.uint8)).reshape(room.tiles, rows, LANES),
         np.empty(room.events, EVENT),
         np.empty((len(plan.populations), rows + 1), np.int64),
+        np.empty(SEGMENT_STEPS, np.int32),
         current,
         excitation,
         inhibition,

@@ -7,6 +7,7 @@ import numpy as np
 
 from zoo.kernels import NEURON_KERNELS
 from zoo.kernels.neuron import backward_address, forward_address
+from zoo.kernels.noise import SIGNED
 from zoo.kernels.plan import (
     ABSENT,
     POPULATION,
@@ -104,7 +105,8 @@ def _plan(layout: Layout, request: Request) -> Planned:
             events_at += sizes[name] * (layout.history + SEGMENT_STEPS) + SPARE_EVENTS
         if population.noise and request.noisy:
             row["noisy"] = True
-            row["noise_levels"] = poisson_levels(population.noise.rate_hz * graph.dt_ms / 1000)
+            levels = poisson_levels(population.noise.rate_hz * graph.dt_ms / 1000)
+            row["noise_levels"] = levels.astype(np.int64) + SIGNED
         if population.is_source:
             row["forward"] = ABSENT
             continue
