@@ -205,6 +205,7 @@ def test_sites_and_fibres_lie_where_their_names_say():
         placed = [model.electrodes(nerve, target, each) for each in ("within", "close", "shielded")]
         within, close, shielded = (Point(each["time"].site_mm) for each in placed)
         assert fascicle.contains(within)
+        assert all(nerve.outline.contains(each["needle"].metal) for each in placed)
         assert close.distance(fascicle) == pytest.approx(0.05, abs=0.002)
         sight = shielded.union(Point(centre_mm(fascicle))).convex_hull
         assert sum(sight.intersects(each) for each in nerve.fascicles.values()) >= 2

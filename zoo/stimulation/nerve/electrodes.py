@@ -33,9 +33,14 @@ class Electrode(ABC):
         """Where metal or body ends along the nerve, so that the mesh needs a level there."""
         return ()
 
+    @property
+    def round_z_mm(self) -> float:
+        """How far a curved surface reaches along the nerve. Close levels must trace it."""
+        return 0.0
+
     @abstractmethod
     def half_height_mm(self, points_mm: np.ndarray) -> np.ndarray:
-        """How far the body reaches along z above each point [..., (x, y)]."""
+        """How far the insulation reaches along z above each point [..., (x, y)]."""
 
     @abstractmethod
     def sites(self, points_mm: np.ndarray, z_mm: np.ndarray) -> dict[str, np.ndarray]:
@@ -71,18 +76,29 @@ class Needle(Electrode):
 
     @property
     def metal(self) -> Geometry:
-        return self._section(self.bare_mm or self.CONE_MM)
+        return self._section(self._bare_mm)
+
+    @property
+    def round_z_mm(self) -> float:
+        return self.RADIUS_MM
 
     def half_height_mm(self, points_mm: np.ndarray) -> np.ndarray:
         ahead_mm, left_mm = self._ahead_and_left_mm(points_mm)
         squared = np.maximum(self._radius_mm(-ahead_mm) ** 2 - left_mm**2, 0)
-        return np.sqrt(squared) * (-ahead_mm <= self.CONE_MM + self.SHANK_MM)
+        coated = (self._bare_mm < -ahead_mm) & (-ahead_mm <= self.CONE_MM + self.SHANK_MM)
+        return np.sqrt(squared) * coated
 
     def sites(self, points_mm: np.ndarray, z_mm: np.ndarray) -> dict[str, np.ndarray]:
         ahead_mm, left_mm = self._ahead_and_left_mm(points_mm)
-        bare = (ahead_mm <= ON_SURFACE_MM) & (-ahead_mm <= (self.bare_mm or self.CONE_MM))
-        within = np.hypot(left_mm, z_mm[:, None]) <= self._radius_mm(-ahead_mm) + ON_SURFACE_MM
+        bare = (ahead_mm <= ON_SURFACE_MM) & (-ahead_mm <= self._bare_mm + ON_SURFACE_MM)
+        # The surface is rounded to the nearest level, or the steps would make the cone too thin.
+        from_mm = np.append(0, (z_mm[:-1] + z_mm[1:]) / 2)[:, None]
+        within = np.hypot(left_mm, from_mm) <= self._radius_mm(-ahead_mm) + ON_SURFACE_MM
         return {"tip": bare & within}
+
+    @property
+    def _bare_mm(self) -> float:
+        return self.bare_mm or self.CONE_MM
 
     def _radius_mm(self, behind_mm: np.ndarray | float) -> np.ndarray:
         return self.RADIUS_MM * np.clip(behind_mm / self.CONE_MM, 0, 1)

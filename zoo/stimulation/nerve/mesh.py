@@ -71,7 +71,7 @@ def mesh_section(
         distance_mm = shapely.distance(metal, shapely.points(points_mm))
         return (_FINEST_MM + _GROWTH * distance_mm) / refinement
 
-    shapes = [nerve.outline, *nerve.fascicles.values(), electrode.footprint]
+    shapes = [nerve.outline, *nerve.fascicles.values(), electrode.footprint, metal]
     # The union cuts the lines where they cross.
     lines = shapely.union_all(shapely.boundary(shapes), grid_size=_SNAP_MM)
     parts = [shapely.get_coordinates(line) for line in shapely.get_parts(lines)]
@@ -101,7 +101,10 @@ def levels_mm(electrode: Electrode, end_mm: float, refinement: float) -> np.ndar
     """From the electrode's plane to the end of the bath."""
     offset_mm = 0.7 * _FINEST_MM / _GROWTH  # squares of the section are 0.7 of their limit
     count = int(np.ceil(refinement * np.log1p(end_mm / offset_mm) / _GROWTH))
-    levels = np.geomspace(offset_mm, end_mm + offset_mm, count + 1) - offset_mm
+    round_mm = electrode.round_z_mm
+    close = np.linspace(0, round_mm, int(np.ceil(refinement * round_mm / _FINEST_MM / 0.7)), False)
+    beyond = np.geomspace(offset_mm, end_mm - round_mm + offset_mm, count + 1) - offset_mm
+    levels = np.append(close, round_mm + beyond)
     for edge_mm in electrode.edges_z_mm:
         levels[np.abs(levels - edge_mm).argmin()] = edge_mm
     return levels

@@ -9,6 +9,7 @@ from shapely import Point, Polygon
 
 from _somatozoo.errors import InputError
 from zoo.stimulation.nerve.anatomy import Nerve, centre_mm, diameter_mm
+from zoo.stimulation.nerve.electrodes import Needle
 
 Placement = Literal["within", "close", "shielded"]
 
@@ -21,11 +22,14 @@ def place(nerve: Nerve, target: str, placement: Placement) -> tuple[tuple[float,
 
     `within` is the fascicle's centre, `close` is just outside it, and `shielded` is just beyond
     a neighbour. Outside the target the electrode passes it, with the target on its left.
+    Where there is room, the needle's bare cone stays in the nerve: the saline would drain it.
     """
     fascicle = nerve.fascicles[target]
     centre = centre_mm(fascicle)
     if placement == "within":
-        return (float(centre[0]), float(centre[1])), 90.0
+        needles = [Needle((float(centre[0]), float(centre[1])), 90 + 45 * k) for k in range(8)]
+        chosen = min(needles, key=lambda needle: _leaks(needle, nerve))
+        return chosen.site_mm, chosen.angle_deg % 360
 
     others = [shape for name, shape in nerve.fascicles.items() if name != target]
     if placement == "close":
@@ -46,9 +50,17 @@ def place(nerve: Nerve, target: str, placement: Placement) -> tuple[tuple[float,
             f"this nerve has no room for a site that is '{placement}' for the fascicle "
             f"'{target}'; choose other placements, or give site_mm"
         )
-    site = sites[np.argmin(costs)]
-    outwards_deg = math.degrees(math.atan2(site.y - centre[1], site.x - centre[0]))
-    return (site.x, site.y), outwards_deg + 90
+    outwards = [math.atan2(site.y - centre[1], site.x - centre[0]) for site in sites]
+    needles = [
+        Needle((site.x, site.y), math.degrees(angle) + 90)
+        for site, angle in zip(sites, outwards, strict=True)
+    ]
+    chosen = needles[np.lexsort([costs, [_leaks(needle, nerve) for needle in needles]])[0]]
+    return chosen.site_mm, chosen.angle_deg
+
+
+def _leaks(needle: Needle, nerve: Nerve) -> bool:
+    return not nerve.outline.contains(needle.metal.buffer(_CLEARANCE_MM))
 
 
 def _beside(fascicle: Polygon, nerve: Nerve) -> list[Point]:
