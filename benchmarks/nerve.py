@@ -1,4 +1,4 @@
-"""How far the nerve model's thresholds depend on its numerics. About 3 CPU-minutes.
+"""How far the nerve model's thresholds depend on its numerics. About 15 CPU-minutes.
 
 Each change is tried on the same fibres of the default nerve's large fascicle, with both
 electrodes at all three placements.

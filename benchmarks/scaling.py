@@ -6,6 +6,7 @@ Each row is a ratio of two forward and backward passes of the layer in workloads
 """
 
 import argparse
+import functools
 from collections.abc import Callable
 
 import torch
@@ -29,13 +30,14 @@ def silence(size: Size, opening_steps: int) -> Job:
 
 
 def products(size: Size) -> Job:
-    """Only the matrix products that a pass would need in place of events. The two signs of weight
-    feed different currents, so that is two in each direction."""
+    """Only the matrix products that a pass would need in place of events: forward, recomputed,
+    and for the gradient. The two signs of weight feed different currents, so each is doubled."""
     work = workload(size)
     spikes = work.spikes.flatten(0, 1).float()
     signed = torch.cat([work.weights.relu(), (-work.weights).relu()], 1)
     currents = spikes @ signed
-    return on_threads(1, lambda: (torch.mm(spikes, signed, out=currents), spikes.T @ currents))
+    forward = functools.partial(torch.mm, spikes, signed, out=currents)
+    return on_threads(1, lambda: (forward(), forward(), spikes.T @ currents))
 
 
 def comparisons(skin: Size, dense: Size) -> dict[str, tuple[Job, Job]]:

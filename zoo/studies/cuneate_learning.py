@@ -85,7 +85,12 @@ def run(study: Study, options: Options) -> list[Section]:
         _windows(results),
         weights_section(model),
         fields_section(model),
-        Section("Effects", table=_effects(errors_mm, true_mm)),
+        Section(
+            "Effects",
+            "The errors are medians of all presses. The test gives each block of the skin one "
+            "vote, so it can find a gain in most places where those medians show none.",
+            table=_effects(errors_mm, true_mm),
+        ),
     ]
 
 
