@@ -55,7 +55,7 @@ def place(nerve: Nerve, target: str, placement: Placement) -> tuple[tuple[float,
         Needle((site.x, site.y), math.degrees(angle) + 90)
         for site, angle in zip(sites, outwards, strict=True)
     ]
-    chosen = needles[np.lexsort([costs, [_leaks(needle, nerve) for needle in needles]])[0]]
+    chosen = needles[min(range(len(sites)), key=lambda k: (_leaks(needles[k], nerve), costs[k]))]
     return chosen.site_mm, chosen.angle_deg
 
 
