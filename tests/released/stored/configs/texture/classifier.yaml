@@ -1,0 +1,30 @@
+family: texture
+description: Slowly and rapidly adapting afferents with learned receptive fields drive a layer of LIF neurons, and the spikes of both vote for a class at any time.
+seed: 0
+updates: 1500
+
+model:
+  encoder: {slow_afferents: 48, rapid_afferents: 208, lags: [1, 2, 4, 8, 16]}
+  # The times below are relative to dt_ms. All are stretched alike to suit the data's rate.
+  steps_per_sample: 1
+  network:
+    dt_ms: 1
+    populations:
+      afferents:
+        neuron: {capacitance_pf: 5, leak_ns: 2.5, refractory_ms: 0, tau_ex_ms: 2, tau_in_ms: 2, surrogate_width_mv: 10}
+        bias_pa: 30
+      output:
+        size: 128
+        neuron: {capacitance_pf: 10, leak_ns: 2.5, refractory_ms: 0, tau_ex_ms: 2, tau_in_ms: 2, surrogate_width_mv: 10}
+        bias_pa: 40
+    projections:
+      - {source: afferents, target: output, delay_ms: 0, initial_pa: [-12, 12]}
+  readout: {populations: [afferents, output]}
+  optimisation: {learning_rate: 0.3, offset_learning_rate: 0.3, encoder_learning_rate: 2}
+
+data:
+  path: gratings_sim
+  batch_size: 16
+
+trainer:
+  check_val_every_n_epoch: 5
