@@ -1,12 +1,15 @@
 """The base of everything that a config can set."""
 
 import typing
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from _somatozoo.errors import InputError, suggestion
+
+Class = TypeVar("Class", bound=type)
 
 
 class Settings(BaseModel):
@@ -42,15 +45,59 @@ def _keys_below(annotation: Any, place: str) -> Iterator[tuple[str, str]]:
     if isinstance(annotation, type) and issubclass(annotation, Settings):
         for name, field in annotation.model_fields.items():
             dotted = f"{place}.{name}".lstrip(".")
-            yield from _keys_below(field.annotation, dotted)
+            choices = [getattr(each, "func", None) for each in field.metadata]
+            members = [m for c in choices if isinstance(c, _Choice) for m in c.settings_types()]
+            for member in members or [field.annotation]:
+                yield from _keys_below(member, dotted)
             yield name, dotted
     item = ".*" * (typing.get_origin(annotation) in (dict, tuple, list))
     for inner in typing.get_args(annotation):
         yield from _keys_below(inner, place + item)
 
 
-def default_tag(key: str, tag: str) -> BeforeValidator:
-    """For a union of settings told apart by `key`: the member meant when it is left out."""
-    return BeforeValidator(
-        lambda values: {key: tag, **values} if isinstance(values, dict) else values
-    )
+class Registry:
+    """The classes of one kind of part, by the name that a config gives under `key`.
+
+    A class is either its own settings, or names them in `settings_type`.
+    """
+
+    def __init__(self, part: str, key: str) -> None:
+        self.part, self.key = part, key
+        self.classes: dict[str, Any] = {}
+
+    def add(self, name: str) -> Callable[[Class], Class]:
+        """Return a class decorator that enters its class under this name."""
+
+        def enter(cls: Class) -> Class:
+            # A notebook may define its own class again, but no one may replace ours.
+            if self.classes.get(name, cls).__module__ != cls.__module__:
+                raise InputError(f"there is already a {self.part} named '{name}'")
+            self.classes[name] = cls
+            return cls
+
+        return enter
+
+    def choice(self, default: str) -> BeforeValidator:
+        """Return the validator of a field that holds the settings of any of the classes."""
+        return BeforeValidator(_Choice(self, default))
+
+
+@dataclass(frozen=True)
+class _Choice:
+    registry: Registry
+    default: str
+
+    def settings_types(self) -> list[Any]:
+        return [getattr(cls, "settings_type", cls) for cls in self.registry.classes.values()]
+
+    def __call__(self, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        registry, values = self.registry, {self.registry.key: self.default, **values}
+        if (name := str(values[registry.key])) not in registry.classes:
+            raise ValueError(
+                f"there is no {registry.part} '{name}'. {suggestion(name, registry.classes)} "
+                "A class of your own must first be entered with zoo.register"
+            )
+        cls = registry.classes[name]
+        return getattr(cls, "settings_type", cls).model_validate(values)

@@ -32,7 +32,7 @@ def median_and_capped_mean_mm(model: object, fibre: Fibre, **simulator: object) 
 
 
 def main() -> None:
-    real = SkinDataModule("ortone2026").presses
+    real = SkinDataModule("ortone2026").trials
     plateau = slice(450, 540)
     shifts = np.arcsinh(real.signals[:, plateau].mean(1) / KNEE_NM)
     force_n = real.force_n[:, plateau].mean(1, keepdims=True)

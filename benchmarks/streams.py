@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 import zoo
-from zoo.cli.wiring import data_for_model
-from zoo.export.onnx_families import family_of
 from zoo.export.onnx_file import build, open_session
+from zoo.wiring import data_for_model
 
 SKINS = ("skin/sf_dir.forearm_sim", "skin/combined.forearm_sim")
 OTHERS = (
@@ -27,7 +26,8 @@ def recording(model: object, trials: int) -> tuple[np.ndarray, float]:
     """Simulated trials end to end, [time, channel], and their rate."""
     data = data_for_model(model, {})
     if model.family == "force":
-        return model.trial(next(iter(data.test_dataloader()))).counts(1).numpy(), 1000
+        spikes = model.contraction(next(iter(data.test_dataloader()))).spikes
+        return spikes.counts(1000, spikes.bins(1000)), 1000
     parts = [data[k]["signals"][: data[k]["length"]] for k in range(trials)]
     return np.concatenate(parts), float(data[0]["rate_hz"])
 
@@ -36,7 +36,7 @@ def latency(name: str, trials: int) -> None:
     model = zoo.load(name)
     signals, rate_hz = recording(model, trials)
     stream = model.stream(rate_hz)
-    session = open_session(build(family_of(model)(model, rate_hz), {}))
+    session = open_session(build(model, rate_hz, {}))
     state = np.zeros((1, session.get_inputs()[1].shape[1]))
 
     def push_to_onnx(sample: np.ndarray) -> None:

@@ -1,17 +1,16 @@
-"""Readers, simulators and a LightningDataModule for each family of models."""
+"""Readers, simulators, and a LightningDataModule for any data that a model learns from."""
 
-from datamodules.base import DataSettings, TrialDataModule
-from datamodules.cuneate import CuneateDataModule
-from datamodules.motor_units import ForceDataModule
-from datamodules.skin import SkinDataModule
-from datamodules.texture import TextureDataModule
+from typing import TYPE_CHECKING
 
-FAMILIES: dict[str, type[TrialDataModule]] = {
-    "skin": SkinDataModule,
-    "force": ForceDataModule,
-    "texture": TextureDataModule,
-    "cuneate": CuneateDataModule,
-}
+from _somatozoo.lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from datamodules.base import TrialDataModule
+    from datamodules.contractions import ForceDataModule
+    from datamodules.labelled import TextureDataModule
+    from datamodules.opening import FAMILIES, from_arrays, from_dataset, load
+    from datamodules.presses import CuneateDataModule, SkinDataModule
+    from datamodules.settings import DataSettings
 
 __all__ = [
     "FAMILIES",
@@ -21,4 +20,12 @@ __all__ = [
     "SkinDataModule",
     "TextureDataModule",
     "TrialDataModule",
+    "from_arrays",
+    "from_dataset",
+    "load",
 ]
+# So that a reader can be imported without Lightning.
+__getattr__ = lazy_attributes(
+    __name__,
+    dict.fromkeys(__all__, "datamodules.opening") | {"DataSettings": "datamodules.settings"},
+)

@@ -22,12 +22,14 @@ from datamodules.tables.names import FINGERS
 log = logging.getLogger(__name__)
 
 LABEL_COLUMNS = ("label", "labels", "class", "texture", "material")
-_MAIN = ("signals", "spike_times_s", "emg")
+_MAIN = ("signals", "spike_times_s", "emg", "event_times_s")
 # The arrays whose files may hold words, and the headings that may stand above those.
 _WORDS = {
     "labels": LABEL_COLUMNS,
     "label": LABEL_COLUMNS,
     "split": (),
+    "groups": ("group",),
+    "target_names": ("target", "name", "names"),
     "channel_names": ("channel", "channels", "name", "names"),
     "spike_units": ("unit", "units", "spike_unit"),
     "unit_ids": ("unit", "units", "unit_id"),
@@ -106,7 +108,7 @@ def _read_folder(folder: Path, names: Collection[str]) -> dict[str, Any]:
 def _read_one(file: Path, name: str) -> dict[str, Any]:
     if format_of(file) == "npy":
         return {name: read_npy(file)}
-    if name in ("labels", "label", "channel_names"):
+    if name in ("labels", "label", "channel_names", "groups"):
         return {name: [_plain(word) for word in read_words(file, (name, *_WORDS[name]))]}
     try:
         return _read_numbers(file, name)

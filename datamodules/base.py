@@ -1,44 +1,26 @@
 """What every family's LightningDataModule shares: finding, splitting and batching trials."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from lightning import LightningDataModule
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
-from torch.utils.data import DataLoader, Dataset, Subset
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Dataset, Subset, default_collate
 
-from _somatozoo.errors import InputError, suggestion
-from _somatozoo.settings import Settings
-from datamodules.downloads import data_sets, download
+from _somatozoo.errors import InputError
+from datamodules.downloads import data_sets
+from datamodules.recordings import IN_MEMORY, locate, read_recording
 from datamodules.sampling import Shuffled
+from datamodules.settings import SETTINGS, DataSettings
 from datamodules.splits import TEST, TRAIN, VALIDATION, complete_split, fold_split
 
-Fraction = Annotated[float, Field(gt=0, lt=1)]
-
-
-class DataSettings(Settings):
-    """A config's `data` section."""
-
-    path: str  # a file, a folder, a downloadable set or the family's simulator
-    batch_size: PositiveInt = 10
-    num_workers: NonNegativeInt = 0
-    # These three apply where the data does not mark such trials itself.
-    validation_fraction: Fraction = 0.1
-    test_fraction: Fraction = 0.2
-    split_seed: NonNegativeInt = 0
-    # Cross-validation: test on part `fold` of `folds`, whatever the data marks.
-    fold: NonNegativeInt | None = None
-    folds: Annotated[int, Field(ge=2)] = 5
-
-    @model_validator(mode="after")
-    def _fold_exists(self) -> Self:
-        if self.fold is not None and self.fold >= self.folds:
-            raise ValueError(f"fold counts from 0 and must be below folds ({self.folds})")
-        return self
+Arrays = Mapping[str, Any]
 
 
 class TrialDataModule(LightningDataModule, ABC, Dataset):
@@ -48,26 +30,61 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
     simulator: ClassVar[str]
     settings_type: ClassVar[type[DataSettings]]
 
-    def __init__(self, path: str | Path | None = None, *, seed: int = 0, **settings: Any) -> None:
-        """`settings` are the keys of a config's `data` section; `seed` orders the batches."""
+    def __init__(
+        self, path: str | Path | Arrays | None = None, *, seed: int = 0, **settings: Any
+    ) -> None:
+        """Open a file, a folder, a downloadable set, named arrays or, by default, the simulator.
+
+        `settings` are the keys of a config's `data` section, and `seed` orders the batches.
+        """
         super().__init__()
-        path = self.simulator if path is None else str(path)
-        self.settings = self.settings_type.parse({"path": path, **settings}, "data")
+        self.arrays = path if isinstance(path, Mapping) else None
+        name = (
+            IN_MEMORY
+            if isinstance(path, Mapping)
+            else self.simulator
+            if path is None
+            else str(path)
+        )
+        self.settings = self.settings_type.parse({"path": name, **settings}, "data")
         self.seed = seed
-        self.source = self.locate(path)
+        self.source = self.locate(name) if self.arrays is None else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"trainer": None}  # a spawned worker cannot be sent a Trainer
 
     @classmethod
     def locate(cls, name: str) -> Path | None:
-        """The file or folder behind a DATA argument, or None for the simulator."""
-        if name == cls.simulator:
-            return None
-        if name in data_sets():  # ./name is the way to a folder of the same name
-            return download(name)
-        if name and Path(name).expanduser().exists():
-            return Path(name).expanduser()
-        hint = suggestion(name, [cls.simulator, *data_sets()])
-        is_a_name = Path(name).name == name and "." not in name
-        raise InputError(f"{name}: no such file, folder or data set." + f" {hint}" * is_a_name)
+        """Return the file or folder behind a DATA argument, or None for the simulator."""
+        return locate(name, cls.simulator)
+
+    def with_settings(self, seed: int, **changes: Any) -> Self:
+        """Return this data with another seed for its batches, and these settings changed."""
+        if not changes:
+            twin = copy.copy(self)
+            twin.seed = seed
+            return twin
+        settings = self.settings.model_dump(exclude_unset=True) | changes
+        path = settings.pop("path")
+        return type(self)(self.arrays if path == IN_MEMORY else path, seed=seed, **settings)
+
+    def section_for(self, family: str, stored: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the whole `data` section with which a config of `family` opens this data.
+
+        With `stored`, return that section instead, with defaults for the keys that it lacks.
+        """
+        kind = SETTINGS.get(family, self.settings_type)
+        if stored is None:
+            own = self.settings.model_dump()
+            stored = {key: own[key] for key in own.keys() & kind.model_fields}
+            stored["path"] = self.describe()["name"]
+        return kind.parse({"path": self.simulator, **stored}, "data").model_dump(mode="json")
+
+    def match_channels(self, trained: Mapping[str, Any], only_if_same: bool = False) -> None:
+        """Bring the channels into the order of a model's training data, which `trained` describes.
+
+        With `only_if_same`, other channels than the model's are left as they are.
+        """
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -86,9 +103,9 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         """A digest of the content: the same trials in another file have the same one."""
 
     @classmethod
-    @abstractmethod
     def read_recording(cls, name: str, rate_hz: float | None, channels: int) -> Mapping[str, Any]:
-        """Trials to predict on, labelled or not, for the model's `interpret`."""
+        """Return trials to predict on, labelled or not, for the model's `interpret`."""
+        return read_recording(cls.family, name, rate_hz, channels)
 
     @classmethod
     @abstractmethod
@@ -97,21 +114,21 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
-        """Whether this file or folder holds this family's data. It never raises InputError."""
+        """Return whether this file or folder holds this family's data. It refuses nothing."""
         return False
 
     def context(self) -> dict[str, Any]:
-        """What a report needs of the data besides its trials."""
+        """Return what a report needs of the data besides its trials."""
         return {}
 
     def describe(self) -> dict[str, Any]:
-        """Where the data came from, as a checkpoint keeps it."""
+        """Return where the data came from, as a checkpoint keeps it."""
         name = self.settings.path
         data_set = data_sets().get(name)
         named = self.source is None or data_set is not None
         return {
             "name": name if named else str(Path(name).expanduser().resolve()),
-            "simulated": self.source is None,
+            "simulated": name == self.simulator,
             "credit": data_set.credit if data_set else "",
             "licence": data_set.licence if data_set else "",
             "fingerprint": self.fingerprint,
@@ -127,14 +144,14 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         return complete_split(marks, len(self), *fractions, settings.split_seed)
 
     def loader(self, trials: Sequence[int] | np.ndarray, shuffle: bool = False) -> DataLoader:
-        """Batches of these trials. A shuffled order depends on the seed and the epoch alone."""
+        """Return batches of these trials. A shuffled order depends on seed and epoch alone."""
         subset = Subset(self, [int(trial) for trial in trials])
         sampler = self.shuffled(subset) if shuffle else None
-        workers = self.settings.num_workers
-        return DataLoader(subset, self.settings.batch_size, sampler=sampler, num_workers=workers)
+        options = {"num_workers": self.settings.num_workers, "collate_fn": _padded_batch}
+        return DataLoader(subset, self.settings.batch_size, sampler=sampler, **options)  # type: ignore[arg-type]
 
     def shuffled(self, trials: Sized, divided: bool = True) -> Shuffled:
-        """A sampler for training. Unless `divided`, every process gets all the trials."""
+        """Return a sampler for training. Unless `divided`, every process gets all the trials."""
         # A resumed Lightning run starts its loader before it tells the sampler the epoch.
         resumed = self.trainer is not None and self.trainer.state.status == "running"
         epoch = (
@@ -147,8 +164,12 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         if not len(trials):
             raise InputError(
                 f"{self.settings.path}: of {len(self)} trials, none is left for {purpose}"
+                + self._why_none_is_left()
             )
         return trials
+
+    def _why_none_is_left(self) -> str:
+        return ""
 
     def train_dataloader(self) -> DataLoader:
         return self.loader(self._part(TRAIN, "training"), shuffle=True)
@@ -159,8 +180,12 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
     def test_dataloader(self) -> DataLoader:
         return self.loader(self._part(TEST, "testing"))
 
+    def predict_dataloader(self) -> DataLoader:
+        """Return all trials, in their order."""
+        return self.loader(range(len(self)))
+
     def evaluation_dataloader(self, trained_on: str) -> DataLoader:
-        """The test trials; or all trials, if none is marked so and the model has seen none.
+        """Return the test trials; or all trials, if none is marked so and the model has seen none.
 
         `trained_on` is the fingerprint of the model's training data.
         """
@@ -168,3 +193,15 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         if marked or trained_on == self.fingerprint:
             return self.test_dataloader()
         return self.loader(range(len(self)))
+
+
+def _padded_batch(trials: list[dict[str, Any]]) -> dict[str, Any]:
+    """Stack trials. What runs over time is padded with zeros to the longest."""
+    over_time = [name for name in ("signals", "targets") if np.ndim(trials[0].get(name, 0)) == 2]
+    rest = default_collate(
+        [{k: v for k, v in each.items() if k not in over_time} for each in trials]
+    )
+    return {
+        name: pad_sequence([torch.as_tensor(each[name]) for each in trials], batch_first=True)
+        for name in over_time
+    } | rest

@@ -1,89 +1,172 @@
-"""What skin and texture data share: trials of signals [time, channel]."""
+"""The datamodule over `Trials`, for signals or events [time, channel] with any kind of label."""
 
+import functools
 import logging
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.base import TrialDataModule
-from datamodules.channels import Order, order_by_name, order_for_model
-from datamodules.store import LazyTrials, Trials
+from datamodules.base import Arrays, TrialDataModule
+from datamodules.channels import order_by_name, order_for_model
+from datamodules.joining import join
+from datamodules.recordings import read_trials
+from datamodules.settings import SignalSettings
+from datamodules.splits import grouped_split, stratified_split
+from datamodules.store import write_store
+from datamodules.trial_arrays import Form, trials_from
+from datamodules.trials import Trials
 
 log = logging.getLogger(__name__)
 
 
 class SignalDataModule(TrialDataModule):
-    """Its channels' names go into the checkpoint, so that later files can be matched to them."""
+    """A trial holds:
 
-    channel_names: list[str] | None
+    signals         [time, channel], in the sensor's own unit, or counts of events
+    length          the samples before any padding
+    rate_hz         0 for a snapshot, which has one sample
+    offset_removed  whether its first sample was subtracted from the signals
+    trial           its number in the data
+
+    and, where they are known, its `label`, its `targets` and the data's other facts.
+    """
+
+    form: ClassVar[Form]
+    warns_of_dead_channels: ClassVar[bool] = False
+    settings: SignalSettings
+
+    def __init__(
+        self, path: str | Path | Arrays | None = None, *, seed: int = 0, **settings: Any
+    ) -> None:
+        super().__init__(path, seed=seed, **settings)
+        own = self.settings
+        trials = (
+            self._open()
+            if self.arrays is None
+            else trials_from(self.arrays, self.form, own.rate_hz)
+        )
+        self.remove_offset = (
+            trials.remove_offset if own.remove_offset is None else own.remove_offset
+        )
+        with concerning(self.source or own.path):
+            self._check(trials)
+            trials.require_rate("--data.rate_hz" if self.arrays is None else "rate_hz=")
+            if self.remove_offset and trials.are_snapshots:
+                raise InputError("--data.remove_offset needs trials over time, not snapshots")
+            self._take(trials)
+        if trials.groups is not None and not own.use_groups:
+            log.warning(
+                "the data's groups may straddle the split; prevent it with --data.use_groups true"
+            )
+        if 1 < (samples := int(trials.lengths.max())) < trials.channels and not trials.events:
+            log.warning(
+                "%s: read as %d channels of only %d samples. Are time and channel swapped? "
+                "Signals must be [trial, time, channel]",
+                *(own.path, trials.channels, samples),
+            )
 
     @abstractmethod
-    def _take_channels(self, order: list[int]) -> None: ...
+    def _open(self) -> Trials:
+        """Read `source`, or simulate if there is none."""
+
+    def _check(self, trials: Trials) -> None:
+        """Refuse trials that this family cannot learn from."""
+
+    def _take(self, trials: Trials) -> None:
+        self.trials, self.channel_names = trials, trials.channel_names
+        self._fingerprint = trials.survey(self.warns_of_dead_channels)
+
+    def __len__(self) -> int:
+        return len(self.trials)
+
+    def __getitem__(self, trial: int) -> dict[str, Any]:
+        trials, signals = self.trials, self._signals(trial)
+        item: dict[str, Any] = {
+            "signals": signals.astype(np.float32),
+            "length": len(signals),
+            "rate_hz": trials.rate_hz or 0.0,
+            "offset_removed": self.remove_offset,
+            "trial": trial,
+        }
+        item |= {"events": True} if trials.events else {}
+        item |= {"label": trials.labels[trial]} if trials.labels else {}
+        if trials.targets is not None:
+            item["targets"] = trials.trial(trial, "targets")
+            item |= {"target_names": trials.target_names, "target_axis": trials.target_axis}
+        return item | {name: values[trial] for name, values in trials.facts.items()}
+
+    def _signals(self, trial: int) -> np.ndarray:
+        signals = self.trials.trial(trial)
+        return signals - signals[0].astype(float) if self.remove_offset else signals
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        return self.trials.split
+
+    @property
+    def fingerprint(self) -> str:
+        return self._fingerprint
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each trial's label, which is empty if it has none."""
+        return np.array(self.trials.labels or [""] * len(self))
+
+    @functools.cached_property
+    def split(self) -> np.ndarray:
+        own, groups = self.settings, self.trials.groups
+        folds = None if own.fold is None else (own.fold, own.folds)
+        drawing = self.labels, (own.test_fraction, own.validation_fraction), folds, own.split_seed
+        if groups is not None and own.use_groups:
+            return grouped_split(self.marks, groups, *drawing)
+        return stratified_split(self.marks, *drawing) if self.trials.labels else super().split
+
+    def _why_none_is_left(self) -> str:
+        if self.trials.groups is None or not self.settings.use_groups:
+            return ""
+        return (
+            f", because each of the {len(set(self.trials.groups))} groups stays whole and every "
+            "class must train. Mark the parts in 'split', or set data.use_groups to false"
+        )
+
+    def context(self) -> dict[str, Any]:
+        return {"sensor_positions_mm": self.trials.sensor_positions_mm}
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"channel_names": self.channel_names}
+        """The channels' names go into the checkpoint, so that later files can be matched."""
+        events = {"events": self.trials.channels} if self.trials.events else {}
+        return super().describe() | {"channel_names": self.channel_names} | events
 
-    def match_channels(self, trained: Mapping[str, Any]) -> None:
-        """Bring the channels into the order of a model's training data, which is `trained`."""
+    def match_channels(self, trained: Mapping[str, Any], only_if_same: bool = False) -> None:
+        ours, theirs = self.channel_names or [], trained.get("channel_names") or []
+        if only_if_same and not (len(ours) == len(theirs) and order_by_name(ours, theirs)):
+            return
         with concerning(self.settings.path):
             order = order_for_model(self.channel_names, trained)
-        if order is not None:
-            self._take_channels(order)
+        if (
+            matched := self.trials.with_channels(order).widened(trained.get("events", 0))
+        ) is not self.trials:
+            self._take(matched)
         # A deployment describes its data anew, and must not lose the model's names by that.
         self.channel_names = trained.get("channel_names")
 
+    @classmethod
+    def convert(cls, names: Sequence[str], out: Path, rate_hz: float | None) -> str:
+        parts = [read_trials(cls.family, name, rate_hz) for name in names]
+        for number, name in enumerate(names):
+            with concerning(name):
+                parts[number] = cls._for_a_store(parts[number])
+        trials = join(parts, names)
+        write_store(out, cls.family, trials.as_arrays())
+        form = "snapshots" if trials.are_snapshots else f"trials at {trials.rate_hz:g} Hz"
+        classes = f", {len(set(trials.labels))} classes" if trials.labels else ""
+        return f"{len(trials)} {form}, {trials.channels} channels{classes}"
 
-def with_channels(signals: Any, order: Order) -> Any:
-    """These channels of [trial, time, channel]. Trials that are on disk stay there."""
-    if order is None:
-        return signals
-    if isinstance(signals, LazyTrials):
-        return LazyTrials((*signals.shape[:2], len(order)), _Channels(signals, order))
-    return (
-        [each[:, order] for each in signals] if isinstance(signals, list) else signals[..., order]
-    )
-
-
-class _Channels:
-    """A class, since worker processes cannot be sent a closure."""
-
-    def __init__(self, signals: Trials, order: list[int]) -> None:
-        self.signals, self.order = signals, order
-
-    def __call__(self, trial: int) -> np.ndarray:
-        return self.signals[trial][:, self.order]
-
-
-def common_channels(
-    parts: Sequence[Any], names: Sequence[str]
-) -> tuple[list[str] | None, list[Order]]:
-    """For joining files: the channels' names, and each part's order. `names` are for messages."""
-    named = next((k for k, part in enumerate(parts) if part.channel_names), 0)
-    first, wanted, orders = parts[named], parts[named].channel_names, []
-    for part, name in zip(parts, names, strict=True):
-        if part.channels != first.channels:
-            raise InputError(
-                f"{name}: it has {part.channels} channels, but {names[named]} has {first.channels}"
-            )
-        order = None
-        if part.channel_names not in (None, wanted):
-            order = order_by_name(part.channel_names, wanted)
-            if order is None:
-                raise InputError(
-                    f"{name}: its channels have other names than those of {names[named]}"
-                )
-        orders.append(order)
-    return wanted, orders
-
-
-def warn_if_transposed(source: object, samples: int, channels: int) -> None:
-    """Training takes any number of channels, so only their excess hints at swapped axes."""
-    if 1 < samples < channels:
-        log.warning(
-            "%s: read as %d channels of only %d samples. Are time and channel swapped? "
-            "Signals must be [trial, time, channel]",
-            *(source, channels, samples),
-        )
+    @classmethod
+    def _for_a_store(cls, trials: Trials) -> Trials:
+        trials.require_rate("--rate-hz")
+        return trials

@@ -9,6 +9,8 @@ from _somatozoo.errors import InputError
 
 TRAIN, VALIDATION, TEST = 0, 1, 2
 
+Fractions = tuple[float, float]  # for testing, and of the rest for validation
+Folds = tuple[int, int] | None  # which fold is tested, and of how many
 _SPELLINGS = {
     **dict.fromkeys(["0", "0.0", "train", "training"], TRAIN),
     **dict.fromkeys(["1", "1.0", "val", "valid", "validation"], VALIDATION),
@@ -59,4 +61,52 @@ def fold_split(trials: int, fold: int, folds: int, seed: int) -> np.ndarray:
     """Marks that test one of `folds` parts. The parts depend on the seed alone."""
     split = np.full(trials, TRAIN)
     split[np.random.default_rng(seed).permutation(trials)[fold::folds]] = TEST
+    return split
+
+
+def stratified_split(
+    marks: np.ndarray | None, labels: np.ndarray, fractions: Fractions, folds: Folds, seed: int
+) -> np.ndarray:
+    """Like `complete_split`, but the classes keep their proportions, and each one trains."""
+    split = np.full(len(labels), TRAIN) if marks is None or folds else marks.copy()
+    by_class = np.random.default_rng(seed).permutation(len(labels))
+    by_class = by_class[np.argsort(labels[by_class], kind="stable")]
+    if folds:
+        split[by_class[folds[0] :: folds[1]]] = TEST
+    for part, fraction in zip((TEST, VALIDATION), fractions, strict=True):
+        training = by_class[split[by_class] == TRAIN]
+        spare = np.delete(training, np.unique(labels[training], return_index=True)[1])
+        count = min(max(round(fraction * len(training)), 1), len(spare))
+        if part not in split and count:
+            split[spare[((np.arange(count) + 0.5) * len(spare) / count).astype(int)]] = part
+    return split
+
+
+def grouped_split(
+    marks: np.ndarray | None,
+    groups: np.ndarray,
+    labels: np.ndarray,
+    fractions: Fractions,
+    folds: Folds,
+    seed: int,
+) -> np.ndarray:
+    """Like `complete_split`, but whole groups are drawn, and never the last one of a class."""
+    split = np.full(len(groups), TRAIN) if marks is None or folds else marks.copy()
+    groups, classes = (np.unique(each, return_inverse=True)[1] for each in (groups, labels))
+    order = np.random.default_rng(seed).permutation(groups.max() + 1)
+    if folds:
+        split[np.isin(groups, order[folds[0] :: folds[1]])] = TEST
+    for part, fraction in zip((TEST, VALIDATION), fractions, strict=True):
+        if part in split:
+            continue
+        training = split == TRAIN
+        table = np.zeros((len(order), classes.max() + 1), int)
+        np.add.at(table, (groups[training], classes[training]), 1)
+        left, taken, drawn = table.sum(0), 0, []
+        for group in order[table[order].any(1)]:
+            size, spare = table[group].sum(), (left > table[group])[table[group] > 0].all()
+            if spare and (not taken or taken + size / 2 <= fraction * training.sum()):
+                left, taken = left - table[group], taken + size
+                drawn.append(group)
+        split[training & np.isin(groups, drawn)] = part
     return split

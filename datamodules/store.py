@@ -41,9 +41,6 @@ class LazyTrials:
         return self.read(range(len(self))[trial])
 
 
-Trials = np.ndarray | LazyTrials
-
-
 class _DatasetReader:
     """Opens its file on first use in each process: HDF5 handles survive neither fork nor pickle."""
 

@@ -16,8 +16,8 @@ from tests import skins
 from zoo.config import load_config
 from zoo.evaluation.two_point import Psychometric, felt_points_mm, fit_psychometric, latency_map_ms
 from zoo.learning.calcium import torch_threads
-from zoo.models.cuneate.fields import seed_weights
 from zoo.neurons import Cuneate
+from zoo.presets.cuneate_fields import seed_weights
 from zoo.readouts.centroid import CentroidDecoder, CentroidDecoding
 from zoo.training import fit, prepare
 
@@ -99,7 +99,8 @@ def test_streaming_equals_one_call(small):
 def test_the_decoder_on_spikes_worked_by_hand():
     settings = CentroidDecoding(window_ms=20, stride_ms=10, bridge_ms=30)
     decoder = CentroidDecoder(settings, np.array([(0.0, 0), (6, 3)]), 1)
-    [contact], windows = decoder.push(np.array([5, 12, 13, 60]), np.array([0, 1, 1, 0]), 65)
+    [contact] = decoder.push(np.array([5, 12, 13, 60]), np.array([0, 1, 1, 0]), 65)
+    windows = decoder.estimates
     assert contact == pytest.approx((0, 0.005, 0.014, 4, 2))
     assert [(round(w.end_s, 3), w.x_mm) for w in windows] == [(0.01, 0), (0.02, 4), (0.03, 6)]
     assert decoder.touching[0].start_s == pytest.approx(0.06)
@@ -172,7 +173,7 @@ def test_the_authors_fold_trains_with_their_order_and_constants(repository):
     assert data.positions_mm[:, 0] == pytest.approx(
         forearm.unroll_points(midline([11, 3, 10, 5, 0, 2]))
     )
-    assert data.presses.lengths.tolist() == [1111, 1103, 1110, 1105, 600, 600]
+    assert data.trials.lengths.tolist() == [1111, 1103, 1110, 1105, 600, 600]
     assert (data.split[4:] == 2).all() and (data.split[:4] < 2).all()
     order = next(iter(data.train_dataloader()))["trial"].tolist()
     assert order == sorted(order)

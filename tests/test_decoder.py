@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from zoo.evaluation.localisation import match_contacts
-from zoo.readouts import ContactDecoder, Decoding, MapSettings, SomatotopicMap
+from zoo.readouts import MapSettings, SomatotopicMap
 
 
 @pytest.fixture(scope="module")
@@ -27,14 +27,14 @@ def poisson_spikes(skin_map, presses, steps, peak_hz=25):
 
 
 def decode(skin_map, spikes, cuts=(), multitouch=False):
-    decoder = ContactDecoder(Decoding(), skin_map, 1.0, multitouch)
+    decoder = skin_map.decoder(multitouch=multitouch)
     ended = [
         c for chunk in np.split(spikes, cuts) for c in decoder.push(*chunk.nonzero(), len(chunk))
     ]
     return sorted(ended + decoder.touching)
 
 
-def test_the_estimate_follows_the_papers_equations(skin_map):
+def test_the_running_estimate_follows_the_papers_equations(skin_map):
     spikes = poisson_spikes(skin_map, [(100, 900, 40, 70), (900, 1500, 50, 75)], 1500)
     positions_mm = skin_map.positions_mm.double().numpy()
     activity_hz, average_mm, ones, start = np.zeros(len(positions_mm)), 0, 0, None
@@ -45,8 +45,30 @@ def test_the_estimate_follows_the_papers_equations(skin_map):
             top = activity_hz >= np.quantile(activity_hz[activity_hz > 0], 0.9)
             barycentre_mm = activity_hz[top] @ positions_mm[top] / activity_hz[top].sum()
             average_mm, ones = 0.9975 * average_mm + barycentre_mm, 0.9975 * ones + 1
+    decoder = skin_map.decoder()
+    assert decoder.push(*spikes.nonzero(), len(spikes)) == []
+    assert decoder.running_mm == [pytest.approx(average_mm / ones, abs=1e-9)]
+    assert [contact[:3] for contact in decoder.touching] == [(0, start / 1000, 1.5)]
+
+
+def test_a_contact_lies_at_the_windowed_barycentre_of_its_spikes(skin_map):
+    spikes = poisson_spikes(skin_map, [(100, 900, 40, 70), (300, 400, 110, 20)], 900)
     (contact,) = decode(skin_map, spikes)
-    assert contact == pytest.approx((0, start / 1000, 1.5, *(average_mm / ones)), abs=1e-9)
+    counts, places_mm = (
+        spikes[round(1000 * contact.start_s) :].sum(0),
+        skin_map.positions_mm.numpy(),
+    )
+    away_mm = np.linalg.norm(places_mm - np.average(places_mm, 0, counts**2), axis=1)
+    window = np.exp(-0.5 * (away_mm / (3 * float(skin_map.sigma_mm))) ** 2)
+    assert contact[3:] == pytest.approx(np.average(places_mm, 0, counts * window), abs=1e-5)
+
+
+def test_what_the_map_does_after_the_release_does_not_move_the_contact(skin_map):
+    spikes = poisson_spikes(skin_map, [(100, 2000, 40, 70)], 3500)
+    spikes |= poisson_spikes(skin_map, [(2000, 3000, 110, 20)], 3500, peak_hz=3)
+    (contact,) = decode(skin_map, spikes)
+    assert contact.end_s > 2.9
+    assert contact[3:] == pytest.approx((40, 70), abs=1)
 
 
 def test_short_gaps_are_bridged_long_ones_split_and_blips_ignored(skin_map):

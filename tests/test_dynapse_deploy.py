@@ -15,12 +15,12 @@ from tests import skins
 from tests.fake_samna import FakeSamna
 from zoo.cli import main
 from zoo.cli.commands import deploy as deploy_command
-from zoo.cli.wiring import model_and_data
 from zoo.dynapse import Board, DeploymentFolder, Emulator, read_biases, read_netlist
 from zoo.dynapse.settings import DeploySettings, Tuning
-from zoo.dynapse.spatial_filter import FilteredDecoder
 from zoo.dynapse.stages import Stages
 from zoo.readouts import ContactDecoder
+from zoo.readouts.spatial_filter import FilteredDecoder
+from zoo.wiring import model_and_data
 
 RMSE, MEDIAN = "rmse_pct_mvc", "median_error_mm"
 SKIN = "skin/sc_bio_efficient.forearm_sim"
@@ -223,7 +223,9 @@ def test_the_spatial_filter_ignores_a_lone_neuron():
     neuron = np.stack([np.resize(bump, 200), np.full(200, lone)], 1).ravel()
 
     def missed_mm(decoder_type, kept=slice(None)):
-        decoder = decoder_type(model.settings.decoder, model.map, 1.0)
+        decoder = decoder_type(
+            model.settings.decoder, places_mm.double().numpy(), float(model.map.sigma_mm), 1.0
+        )
         decoder.push(step[kept], neuron[kept], 1000)
         return [np.hypot(*(c[3:] - places_mm[centre].numpy())) for c in decoder.touching]
 

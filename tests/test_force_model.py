@@ -16,8 +16,9 @@ from datamodules.motor_units import HandSimulator
 from datamodules.motor_units.own import as_arrays
 from zoo.cli import main
 from zoo.config import load_config
-from zoo.models.force.decoder import round_stochastically
-from zoo.readouts.force import ForceReadout
+from zoo.readouts import ReadoutLayout
+from zoo.readouts.force import FingerForces, ForceReadout
+from zoo.tasks.decode_force import round_stochastically
 from zoo.training import fit, prepare
 
 QUICK = {"trainer.max_epochs": 2, "data.batch_size": 4, "trainer.enable_progress_bar": False}
@@ -99,7 +100,8 @@ def test_baselines_match_a_direct_computation(run):
 
 def test_the_readout_is_a_200_ms_exponential_of_the_mean_rate():
     counts = torch.tensor([2.0, 0]).expand(1, 12, 2)  # 20 Hz on average
-    force = ForceReadout(1, 200, 0.5)({"extensors": counts})[0, :, 0]
+    layout = ReadoutLayout({"extensors": counts.shape[2]}, FingerForces(["thumb"]))
+    force = ForceReadout(layout, 200, 0.5)(counts)[0, :, 0]
     torch.testing.assert_close(force, -10 * (1 - torch.exp(-torch.arange(1, 13) * 0.05 / 0.2)))
 
 
@@ -169,7 +171,7 @@ def test_flexion_stored_as_negative_swaps_the_groups(tmp_path, caplog):
 def test_synapse_counts_stay_whole_and_within_each_finger():
     hand = {"fingers": 2, "duration_s": 12}
     model, data = trained({"data.simulator": hand, "model.synapses": {"most": 3}})
-    counts = model.network.weights_pa["units->flexors"].detach() / model.synapse_pa
+    counts = model.network.weights_pa["units->flexors"].detach() / (4 * model.sizes["weight_scale"])
     torch.testing.assert_close(counts, counts.round())
     assert counts.abs().max().round() == 3
     assert not counts[16:26].any() and not counts[26:, :20].any() and not counts[:26, 20:].any()

@@ -17,8 +17,8 @@ from datamodules.skin.readers import read_presses
 from datamodules.store import FORMAT_VERSION, LazyTrials
 from datamodules.texture.readers import read_slides
 from tests.format_files import make
+from zoo.checkpoint import CHECKPOINT_FORMAT
 from zoo.dynapse.netlist_file import NETLIST_FORMAT, as_record, read_netlist
-from zoo.models.base import CHECKPOINT_FORMAT
 
 FILES = Path(make.__file__).parent
 READERS = {
@@ -55,10 +55,15 @@ def test_a_checkpoint_predicts_what_it_did(family, folder, somatozoo):
     out = somatozoo("predict", folder / f"{family}.ckpt", folder / f"{family}.h5").out
     then = list(csv.DictReader((folder / f"{family}.csv").read_text().splitlines()))
     assert then
-    for now, row in zip(csv.DictReader(out.splitlines()), then, strict=True):
+    later = csv.DictReader((FILES / "2" / f"{family}.csv").read_text().splitlines())
+    for now, row, corrected in zip(csv.DictReader(out.splitlines()), then, later, strict=True):
         for column, cell in row.items():
             if column in ("label", "finger"):
                 assert now[column] == cell
+            elif folder.name == "1" and column in ("x_mm", "y_mm"):
+                # That release printed where the estimate had drifted. These weights are those of
+                # folder 2, which holds the places to the same precision.
+                assert float(now[column]) == pytest.approx(float(corrected[column]), abs=2e-4)
             else:
                 assert float(now[column]) == pytest.approx(float(cell), abs=2e-4)
 

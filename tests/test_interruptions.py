@@ -17,7 +17,7 @@ from datamodules.store import LazyTrials, write_store
 from tests.children import command, side_by_side
 from tests.tiny_runs import assert_same_run, options, train
 from zoo.dynapse import saved_state, stages
-from zoo.training.callbacks import Keeper
+from zoo.training.callbacks import EpochRecorder
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -48,7 +48,7 @@ def in_epoch(epoch, signal_number=signal.SIGKILL):
         if trainer.current_epoch == epoch:
             die(signal_number)
 
-    return lambda: setattr(Keeper, "on_train_batch_end", after_a_batch)
+    return lambda: setattr(EpochRecorder, "on_train_batch_end", after_a_batch)
 
 
 def at_chip_update(number, save_every_s):

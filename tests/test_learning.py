@@ -6,10 +6,10 @@ import torch
 from scipy import stats
 
 from zoo.encoders import LogEncoding, SampleHold
+from zoo.learning.augmentation import superpose
 from zoo.learning.count_rule import count_rule_loss, poisson_error
 from zoo.learning.health import diagnose
 from zoo.learning.optimisation import AdaptiveRate, Optimisation
-from zoo.models.skin.superposition import superpose
 from zoo.network import Graph, Network
 from zoo.network.quantisation import quantise
 
@@ -17,7 +17,7 @@ from zoo.network.quantisation import quantise
 def test_log_encoder():
     encoder = LogEncoding().build(channels=2, seed=0)
     ramp = torch.linspace(0, 1, 1001)[1:, None]
-    encoder.fit(torch.cat([4 * ramp, -2 * ramp]).expand(-1, 2), baseline=torch.zeros(2))
+    encoder.fit([torch.cat([4 * ramp, -2 * ramp]).expand(-1, 2)], baseline=torch.zeros(2))
     assert encoder.u == pytest.approx(46.27068, abs=1e-5)
     assert encoder.scale.tolist() == pytest.approx([3.96, 3.96, 1.98, 1.98])
     assert encoder(torch.tensor([3.96, -1.98])).tolist() == pytest.approx([50, 15, 15, 50])
@@ -86,7 +86,8 @@ def test_decay_grows_with_the_targets_activity():
     network = looped_network()
     before = {name: each.detach().clone() for name, each in network.weights_pa.items()}
     settings = Optimisation(schedule="constant", weight_decay=0.01, activity_decay_gain=4)
-    settings.decay(network, {"o": torch.tensor(0.0), "i": torch.tensor(50.0)}, rate_factor=1.0)
+    groups = settings.build(network, network).param_groups
+    settings.decay(network, {"o": torch.tensor(0.0), "i": torch.tensor(50.0)}, groups)
     torch.testing.assert_close(network.weights_pa["a->o"].data, 0.97 * before["a->o"])
     torch.testing.assert_close(network.weights_pa["o->i"].data, 0.95 * before["o->i"])
 

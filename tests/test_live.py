@@ -13,9 +13,10 @@ from PIL import Image
 
 import zoo
 from datamodules.live import read_samples
-from zoo.cli.wiring import data_for_model
-from zoo.models import CuneateNucleus, TextureAfferent
+from tests.tiny_models import spike_counts
+from zoo.families import CuneateNucleus, TextureAfferent
 from zoo.network import Background, Network
+from zoo.wiring import data_for_model
 
 SKIN, FORCE = "skin/sf_dir.forearm_sim", "force/adexp.hand_sim"
 MODELS = [
@@ -30,7 +31,7 @@ MODELS = [
 def recording(model):
     data = data_for_model(model, {})
     if model.family == "force":
-        return model.trial(next(iter(data.test_dataloader()))).counts(1)[3000:4000].numpy(), 1000
+        return spike_counts(model, next(iter(data.test_dataloader())))[3000:4000], 1000
     trial = data[0]
     start = int(trial["slides_s"][0][0] * trial["rate_hz"]) if "slides_s" in trial else 0
     return trial["signals"][: trial["length"]][start : start + 600], float(trial["rate_hz"])
@@ -88,6 +89,7 @@ def test_a_stream_does_not_grow(name):
     for _ in range(2):
         for chunk in np.array_split(signals, 100):
             stream.push(chunk)
+        stream.push(signals[:0])  # it keeps the last chunk's estimates, whose number varies
         gc.collect()
         sys._clear_type_cache()  # it keeps up to 4096 attribute names alive
         tensors = sum(x.numel() for x in gc.get_objects() if type(x) is torch.Tensor)

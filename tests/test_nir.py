@@ -12,13 +12,12 @@ from snntorch.export_nir import export_to_nir
 
 import zoo
 from zoo import InputError
-from zoo.cli.wiring import model_and_data
 from zoo.export import nir_write
 from zoo.export.nir_limits import with_stand_ins
 from zoo.export.nir_read import import_nir
-from zoo.export.nir_write import to_nir, write_nir
-from zoo.export.terminals import Terminals, terminals
+from zoo.export.nir_write import Terminals, to_nir, write_nir
 from zoo.network import Graph, Network
+from zoo.wiring import model_and_data
 
 ENDS = Terminals("a", ("c",))
 
@@ -110,7 +109,7 @@ def test_each_model_passes_the_type_checks_and_comes_back(record, real_data, tmp
     if not record.sha256 and record.name.startswith("skin"):
         real_data(record.data)
     model = zoo.load(record.name)
-    network, ends = with_stand_ins(model.network), terminals(model)
+    network, ends = with_stand_ins(model.network), Terminals.of(model)
     agreement = write_nir(network, ends, tmp_path / "m.nir", {})
     assert nir.read(tmp_path / "m.nir", type_check=True).check_types()
     assert agreement.shared == agreement.ours == agreement.theirs > 0

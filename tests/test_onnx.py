@@ -12,19 +12,18 @@ import torch
 
 import zoo
 from tests import skins
-from zoo.cli.wiring import data_for_model
+from tests.tiny_models import spike_counts
 from zoo.export import onnx_file
 from zoo.export.agreement import Agreement
-from zoo.export.onnx_families import family_of
-from zoo.export.onnx_file import build, compare, open_session, run_in_chunks
-from zoo.models import SkinLocaliser
+from zoo.export.onnx_file import build, compare, example, open_session, own_rate_hz, run_in_chunks
+from zoo.families import SkinLocaliser
+from zoo.wiring import data_for_model
 
 SF_DIR = "skin/sf_dir.forearm_sim"
 
 
 def exported(model, rate_hz):
-    family = family_of(model)(model, rate_hz)
-    return family, open_session(build(family, {}))
+    return open_session(build(model, rate_hz, {}))
 
 
 @pytest.mark.parametrize("record", zoo.list_models(), ids=lambda record: record.name)
@@ -37,16 +36,16 @@ def test_onnx_runtime_gives_each_models_spikes_and_estimates(record, real_data):
     )
     batch = next(iter(loader))
     if model.family == "force":
-        trials = model.trial(batch).counts(1)[:8000].reshape(2, 4000, -1).numpy()
+        trials = spike_counts(model, batch)[:8000].reshape(2, 4000, -1)
     else:
         samples = min(math.ceil(0.75 * batch["length"][:2].min()), 2000)
         trials = batch["signals"][:2, :samples].float().numpy()
-    rate_hz = family_of(model).own_rate_hz(model) or float(batch["rate_hz"][0])
-    family, session = exported(model, rate_hz)
+    rate_hz = own_rate_hz(model) or float(batch["rate_hz"][0])
+    session = exported(model, rate_hz)
     for size, cuts in ((1, [0, 1, 8, 8, 71]), (2, [33, 34])):
         results = run_in_chunks(session, trials[:size], cuts)
         for each in zip(trials[:size], *results, strict=True):
-            agreement, gap = compare(family, *each)
+            agreement, gap = compare(model, rate_hz, *each)
             assert agreement.ours > 0
             assert agreement.suffices(model.network), agreement
             assert gap < (1e-3 if agreement.shared_fraction == 1 else 0.1)
@@ -59,7 +58,7 @@ def test_the_estimate_holds_the_contacts_of_predict(rate_hz):
     at_100_hz = np.concatenate([data[0]["signals"], data[1]["signals"]])
     signals = at_100_hz[(np.arange(6 * rate_hz) * 100 / rate_hz).astype(int)]
     expected = model.predict(signals, rate_hz, noise=False)
-    estimate = run_in_chunks(exported(model, rate_hz)[1], signals[None], [1, 2, 150])[0][0]
+    estimate = run_in_chunks(exported(model, rate_hz), signals[None], [1, 2, 150])[0][0]
     last_of_each = {row[0]: row for row in estimate.tolist() if not np.isnan(row[0])}
     assert len(expected) == 2
     np.testing.assert_allclose(list(last_of_each.values()), np.array(expected)[:, 1:], atol=1e-4)
@@ -72,20 +71,20 @@ def test_a_model_that_removes_offsets_does_so_in_onnx(name):
     model.removes_offset = True
     signals = data_for_model(model, {})[0]["signals"][:200] + np.linspace(-3, 3, 21, dtype="f")
     contact = model.predict(signals, 100, **({"noise": False} if name == SF_DIR else {}))[-1]
-    estimate, _ = run_in_chunks(exported(model, 100)[1], signals[None], [0, 1, 120])
+    estimate, _ = run_in_chunks(exported(model, 100), signals[None], [0, 1, 120])
     np.testing.assert_allclose(estimate[0, -1], contact[1:], atol=1e-4)
 
 
 @pytest.mark.parametrize("factor", [0.4, 3.1])
 def test_a_texture_model_resamples_as_ours_does(factor):
     model = zoo.load("texture/classifier.fabricslide")
-    family, session = exported(model, factor * model.rate_hz)
-    signals = (500 + family.sample(np.random.default_rng(1))).astype(np.float32)
+    session = exported(model, rate_hz := factor * model.rate_hz)
+    signals = (500 + example(model, rate_hz, np.random.default_rng(1))[:400]).astype(np.float32)
     estimate, spikes = run_in_chunks(session, signals[None], [0, 1, 2, 3, 50])
-    answer = model.predict(signals, family.rate_hz, noise=False)[0]
+    answer = model.predict(signals, rate_hz, noise=False)[0]
     assert model.classes[estimate[0, -1].argmax()] == answer.label
     assert estimate[0, -1].max() == pytest.approx(answer.confidence, abs=1e-4)
-    assert compare(family, signals, estimate[0], spikes[0])[0].shared_fraction >= 0.999
+    assert compare(model, rate_hz, signals, estimate[0], spikes[0])[0].shared_fraction >= 0.999
 
 
 def test_a_users_own_graph_with_integers_in_its_config(tmp_path):
@@ -107,7 +106,7 @@ def test_a_users_own_graph_with_integers_in_its_config(tmp_path):
     }
     model = SkinLocaliser({"network": network}, {"channels": 9, "map_neurons": 16}).eval()
     model.map.positions_mm.copy_(torch.arange(32).reshape(16, 2))
-    agreement = onnx_file.write_onnx(family_of(model)(model, 50), tmp_path / "own.onnx", {})
+    agreement = onnx_file.write_onnx(model, 50, tmp_path / "own.onnx", {})
     assert agreement.ours > 1000
     assert agreement.shared_fraction >= 0.999
 
@@ -119,10 +118,10 @@ def test_the_manuals_example_runs_without_torch_or_zoo(somatozoo, tmp_path):
     signals = data_for_model(model, {})[0]["signals"][:200]
     np.savetxt(tmp_path / "recording.csv", signals, delimiter=",")
     page = (Path(__file__).parents[1] / "docs" / "export.md").read_text(encoding="utf-8")
-    example = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
-    example += "import sys; assert not {'torch', 'zoo', 'onnx'} & set(sys.modules)"
+    script = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
+    script += "import sys; assert not {'torch', 'zoo', 'onnx'} & set(sys.modules)"
     run = subprocess.run(
-        [sys.executable, "-c", example], cwd=tmp_path, capture_output=True, text=True, check=True
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     (contact,) = model.predict(signals, 100, noise=False)
     last = [float(word) for word in run.stdout.splitlines()[-1].split()]
@@ -146,6 +145,10 @@ def test_a_run_takes_its_datas_rate_and_needs_one_if_the_data_is_gone(somatozoo,
     export = "export", tmp_path / "run", "--to", "onnx", "--out", tmp_path / "own.onnx"
     assert "9 channels at 50 Hz" in somatozoo(*export).err
     (tmp_path / "skin.npz").unlink()
+    assert "9 channels at 50 Hz" in somatozoo(*export).err
+    first_release = torch.load(tmp_path / "run/model.ckpt")
+    del first_release["hyper_parameters"]["sizes"]["rate_hz"]
+    torch.save(first_release, tmp_path / "run/model.ckpt")
     assert "give --rate-hz" in refused(*export)
     assert "at 200 Hz" in somatozoo(*export, "--rate-hz", 200).err
 
@@ -154,7 +157,7 @@ def test_a_run_takes_its_datas_rate_and_needs_one_if_the_data_is_gone(somatozoo,
 def test_a_file_that_fails_its_check_is_not_written(spoiled, refused, tmp_path, monkeypatch):
     other = zoo.load(SF_DIR)
     other.state_dict()[spoiled].add_(0.5)
-    wrong = build(family_of(other)(other, 100), {})
+    wrong = build(other, 100, {})
     monkeypatch.setattr(onnx_file, "build", lambda *_: wrong)
     message = refused("export", SF_DIR, "--to", "onnx", "--out", tmp_path / "m.onnx")
     assert "does not get the model's result" in message

@@ -28,13 +28,12 @@ import torch
 
 import zoo
 from tests.tiny_models import BUNDLED_MODELS, drive
-from zoo.cli.wiring import data_for_model
 from zoo.dynapse import Emulator, lower
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.export.nir_limits import with_stand_ins
-from zoo.export.nir_write import to_nir
-from zoo.export.terminals import terminals
+from zoo.export.nir_write import Terminals, to_nir
 from zoo.network import Network
+from zoo.wiring import data_for_model
 
 
 # NIR has nothing like the cuneate neuron, and the stand-in for an Izhikevich neuron is fitted.
@@ -46,7 +45,7 @@ def test_nir_time_constants_are_in_seconds_at_any_step(name):
     fine = Network(coarse.graph.model_copy(update={"dt_ms": coarse.graph.dt_ms / 10}))
     fine.load_state_dict(coarse.state_dict())
     for network in (coarse, fine):
-        nodes = to_nir(network, terminals(model), {}).nodes
+        nodes = to_nir(network, Terminals.of(model), {}).nodes
         for name, population in coarse.graph.populations.items():
             if not population.is_source:
                 tau_s = population.neuron.capacitance_pf / population.neuron.leak_ns / 1000

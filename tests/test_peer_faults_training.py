@@ -11,11 +11,10 @@ from torch.utils.data import DataLoader
 import zoo
 from tests.children import processes
 from tests.tiny_runs import TINY, uneven_files
-from zoo.cli.wiring import data_for_model, open_data
 from zoo.config import load_config
-from zoo.models import ZooModel
 from zoo.registry import CHECKPOINTS, bundled_configs
 from zoo.training import fit, prepare
+from zoo.wiring import data_for_model, open_data
 
 CONFIGS = list(bundled_configs())
 # The cuneate network learns by a local rule, without gradients or a loss.
@@ -84,7 +83,7 @@ def recorded_run(config, overrides, number):
     run, gradients = prepare(config, data), []
 
     def record(optimiser):
-        ZooModel.on_before_optimizer_step(run.model, optimiser)
+        type(run.model).on_before_optimizer_step(run.model, optimiser)
         learning = [(n, p) for n, p in run.model.named_parameters() if p.requires_grad]
         gradients.append({n: 0 * p.detach() if p.grad is None else 1 * p.grad for n, p in learning})
         # One rounding error may move a spike, and runs then part. So they are held together:
@@ -95,7 +94,7 @@ def recorded_run(config, overrides, number):
 
     run.model.on_before_optimizer_step = record
     weights = fit(run, data).state_dict()
-    return {"gradients": gradients, "history": run.keeper.history, "weights": weights}
+    return {"gradients": gradients, "history": run.recorder.history, "weights": weights}
 
 
 SKIN = {"model.map.neurons": 64, "model.learning.press_ms": 300, "model.snapshot_ms": 300}
@@ -105,6 +104,7 @@ BPTT = SKIN | {"model.learning.rule": "bptt"}
 CASES = {
     "skin": ("presses.h5", SKIN),
     "texture": ("tones.npz", {}),
+    "general": ("tones.npz", {}),
     "force": (None, TINY["force"]),
 }
 
@@ -163,7 +163,7 @@ def test_every_population_starts_in_the_band_and_every_weight_has_a_gradient(con
     for name in run.model.network.graph.populations:
         if name != "units":  # the force family's input
             least_hz, most_hz = SPARSE_FIRST_RATES_HZ.get((config, name), FIRST_RATES_HZ)
-            assert least_hz < run.keeper.history[0][f"rate_hz/{name}"] < most_hz
+            assert least_hz < run.recorder.history[0][f"rate_hz/{name}"] < most_hz
     assert reached == {name for name, each in run.model.named_parameters() if each.requires_grad}
     assert bool(reached) == (config in WITH_GRADIENTS)
 

@@ -64,7 +64,7 @@ def test_a_table_reads_the_same_however_it_is_saved(path, table):
     values, content = table
     path.write_bytes(content)
     assert read_presses(path, 100).trial(0).tolist() == values
-    assert read_slides(path, 100)[0].tolist() == values
+    assert read_slides(path, 100).trial(0).tolist() == values
     piped = read_samples(io.BufferedReader(io.BytesIO(content)), len(values[0]))
     assert [sample.tolist() for _, sample in piped] == values
 
@@ -83,7 +83,7 @@ def saved(family, form):
 
 READERS = {
     "skin": lambda path: read_presses(path).survey(),
-    "texture": lambda path: read_slides(path).digest(),
+    "texture": lambda path: read_slides(path).survey(),
     "force": lambda path: read_units(path).digest(),
 }
 

@@ -13,10 +13,10 @@ import torch
 import zoo
 from zoo.cli.arguments import parse_arguments
 from zoo.cli.ship import card
-from zoo.cli.wiring import data_class
 from zoo.config import load_config
 from zoo.registry import CHECKPOINTS
 from zoo.training import run_folder
+from zoo.wiring import data_class
 
 RECORDS = pytest.mark.parametrize("record", zoo.list_models(), ids=lambda record: record.name)
 TRAINED = pytest.mark.parametrize(

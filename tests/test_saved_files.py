@@ -22,9 +22,9 @@ from datamodules.tables import read_table, read_words
 from datamodules.texture.readers import read_slides
 from tests import skins
 from tests.format_files import make
-from zoo.cli.wiring import data_for_model
 from zoo.config import load_config
-from zoo.models.strength import check_strength
+from zoo.models.checks import check_strength
+from zoo.wiring import data_for_model
 
 FILES = Path(make.__file__).parent / "1"
 RANDOM = np.random.default_rng(0).normal(size=(40, 4)).round(4)
@@ -251,7 +251,7 @@ def test_padding_takes_no_room_in_a_store(tmp_path, somatozoo):
     np.savez(tmp_path / "a.npz", signals=signals, labels=[0, 1] * 10, rate_hz=50)
     somatozoo("convert", tmp_path / "a.npz", "--out", tmp_path / "a.h5")
     assert (tmp_path / "a.h5").stat().st_size < signals.nbytes / 30
-    assert read_slides(tmp_path / "a.h5")[7].tolist() == RANDOM.tolist()
+    assert read_slides(tmp_path / "a.h5").trial(7).tolist() == RANDOM.tolist()
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,7 @@ def test_convert_joins_files_without_loss(somatozoo, refused, tmp_path):
     both = pickle.loads(pickle.dumps(read_presses(out)))  # as a worker process gets it
     np.testing.assert_array_equal(both.trial(2), short["signals"][2])
     np.testing.assert_array_equal(both.trial(3), long["signals"][0])
-    np.testing.assert_array_equal(both.force(6), long["force_n"][3])
+    np.testing.assert_array_equal(both.trial(6, "force_n"), long["force_n"][3])
 
     assert "--overwrite" in refused("convert", tmp_path / "a", "--out", out)
     save_npz(tmp_path / "c", short | {"rate_hz": 0.05})
@@ -195,7 +195,7 @@ def test_convert_joins_files_without_loss(somatozoo, refused, tmp_path):
 def test_eflesh_tests_on_the_fifth_pass(real_data):
     real_data("eflesh")
     data = SkinDataModule("eflesh")
-    assert data.presses.signals.shape == (4805, 1, 15)
+    assert data.trials.signals.shape == (4805, 1, 15)
     assert np.flatnonzero(data.split == 2).tolist() == list(range(4805 - 961, 4805))
     assert np.ptp(data.positions_mm[:, 0], axis=0).tolist() == [30, 30]
 

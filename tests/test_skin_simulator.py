@@ -43,7 +43,7 @@ def test_the_fibres_strain_is_the_derivative_of_the_displacement():
 def test_default_presses():
     presses = ForearmSimulator().simulate()
     assert presses.signals.shape == (2026, 300, 21)
-    peaks_n = [presses.force(trial).max() for trial in range(50)]
+    peaks_n = [presses.trial(trial, "force_n").max() for trial in range(50)]
     assert min(peaks_n) < 1.2 and max(peaks_n) > 2
     rest_nm = presses.trial(0)[:35]
     assert rest_nm.std(0).mean() == pytest.approx(0.0002, rel=0.15)

@@ -12,7 +12,7 @@ from datamodules import TextureDataModule
 from zoo.cli import main
 from zoo.config import load_config
 from zoo.evaluation.texture_baselines import band_powers
-from zoo.models import TextureClassifier
+from zoo.families import TextureClassifier
 
 SHORT = ["--config", "texture/classifier", "--trainer.max_epochs", "20", "--data.batch_size", "8"]
 DEAD = 2
@@ -119,7 +119,8 @@ def test_the_training_window_follows_the_shorter_trials(lengths, window, tmp_pat
     signals = np.random.default_rng(0).normal(size=(24, 900, 1))
     labels, lengths = np.arange(24) // 12, np.resize(lengths, 24)
     np.savez(tmp_path / "a.npz", signals=signals, labels=labels, lengths=lengths, rate_hz=100)
-    assert untrained(tmp_path / "a.npz")[0].window_samples == window
+    model = untrained(tmp_path / "a.npz")[0]
+    assert model.settings.learning.window_samples(model.sizes["trial_samples"]) == window
 
 
 def test_the_unit_of_the_signals_does_not_matter(tmp_path):
@@ -127,8 +128,7 @@ def test_the_unit_of_the_signals_does_not_matter(tmp_path):
     for factor in (1, 2.0**-20):
         np.savez(tmp_path / "a.npz", **tones() | {"signals": factor * tones()["signals"]})
         model, data = untrained(tmp_path / "a.npz")
-        signals = model.encoder.with_past(torch.from_numpy(data[0]["signals"]))
-        currents.append(model.encoder(model.encoder.features(signals)))
+        currents.append(model.encoder(torch.from_numpy(data[0]["signals"])))
     torch.testing.assert_close(*currents)
 
 

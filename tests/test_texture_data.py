@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+import zoo
 from _somatozoo.errors import InputError
 from datamodules import TextureDataModule
 from datamodules.downloads import data_sets
@@ -222,7 +223,7 @@ def test_bad_arrays_are_refused(changes, message, tmp_path):
     arrays = {"signals": padded(np.nan), "labels": LABELS, "rate_hz": 50} | changes
     np.savez(tmp_path / "a.npz", **{name: a for name, a in arrays.items() if a is not None})
     with pytest.raises(InputError, match=message):
-        TextureDataModule(tmp_path / "a.npz").train_dataloader()
+        zoo.build("texture/classifier", TextureDataModule(tmp_path / "a.npz"))
 
 
 @pytest.mark.parametrize(

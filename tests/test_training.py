@@ -15,10 +15,10 @@ from datamodules import SkinDataModule
 from tests import skins
 from zoo.cli import main
 from zoo.config import load_config
-from zoo.models import SkinLocaliser
+from zoo.families import SkinLocaliser
 from zoo.registry import bundled_configs
 from zoo.training import fit, prepare
-from zoo.training.callbacks import Keeper
+from zoo.training.callbacks import EpochRecorder
 
 SKIN_CONFIGS = [name for name in bundled_configs() if name.startswith("skin/")]
 
@@ -97,7 +97,7 @@ def test_a_broken_run_resumes_to_the_unbroken_result(
             raise OSError("power cut")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Keeper, "on_train_batch_end", power_cut)
+        patch.setattr(EpochRecorder, "on_train_batch_end", power_cut)
         somatozoo(*train, tmp_path / "broken", status=2)
     assert "--resume" in refused("evaluate", tmp_path / "broken")
     assert "--resume" in refused(*train, tmp_path / "broken")

@@ -8,12 +8,11 @@ import pytest
 import torch
 
 import zoo
-from zoo.checkpoint import model_class
-from zoo.cli.wiring import open_data
 from zoo.config import load_config
-from zoo.export.onnx_families import family_of
-from zoo.models import TextureAfferent
+from zoo.export.onnx_file import example, own_rate_hz
+from zoo.families import TextureAfferent, task_class
 from zoo.registry import bundled_configs
+from zoo.wiring import open_data
 
 # The cuneate network has no optimiser, and learns from one press after another on the CPU.
 GRADIENT_CONFIGS = [name for name in bundled_configs() if not name.startswith("cuneate/")]
@@ -47,9 +46,8 @@ def drive(network, batch=2, steps=40, seed=0):
 
 def prediction(model, seed=0):
     """What `predict` makes of a made-up recording: its rows, and the network's every result."""
-    family = family_of(model)
-    rate_hz = family.own_rate_hz(model) or 100
-    signals = family(model, rate_hz).sample(np.random.default_rng(seed))
+    rate_hz = own_rate_hz(model) or 100
+    signals = example(model, rate_hz, np.random.default_rng(seed))
     results = []
 
     def observe_all(_, arguments, options):
@@ -78,4 +76,10 @@ def untrained(name, **overrides):
     """A config's model before training, and the two simulated batches that it is made for."""
     config = load_config(name, overrides)
     batches = _first_batches(config.family)
-    return model_class(config.family).for_data(config.model, batches), batches
+    return task_class(config.family).for_data(config.model, batches), batches
+
+
+def spike_counts(model, batch):
+    """A force batch as [step, unit] counts at 1 kHz."""
+    spikes = model.contraction(batch).spikes
+    return spikes.counts(1000, spikes.bins(1000))

@@ -25,6 +25,7 @@ TINY = {
         "data.test_from_s": 3,  # so that all trials train, and their order matters
     },
 }
+TINY["general"] = TINY["texture"]
 
 
 def options(overrides):
@@ -55,6 +56,7 @@ def uneven_files(folder):
         signals=tones,
         rate_hz=100,
         labels=labels,
+        targets=tones[..., :1] ** 2,
         lengths=lengths,
         split=split,
     )

@@ -1,25 +1,48 @@
 """Spiking networks for touch and motor-unit signals."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from _somatozoo.errors import InputError
+from _somatozoo.lazy import lazy_attributes
 from zoo.registry import ModelRecord, list_models
 
-__all__ = ["InputError", "ModelRecord", "list_models", "load", "load_nir"]
+if TYPE_CHECKING:
+    from zoo.api import build, train
+    from zoo.loading import load, load_model
+    from zoo.models import SpikingModel
+    from zoo.parts import register
 
-
-def load(name: str | Path) -> Any:
-    """A model by its zoo name, or from a run folder or a .ckpt file, ready to predict."""
-    from zoo import loading  # here, so that `import zoo` does not wait for torch
-
-    return loading.load(name)
+__all__ = [
+    "InputError",
+    "ModelRecord",
+    "SpikingModel",
+    "build",
+    "list_models",
+    "load",
+    "load_model",
+    "load_nir",
+    "register",
+    "train",
+]
+# So that `import zoo` does not wait for torch.
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "SpikingModel": "zoo.models",
+        "build": "zoo.api",
+        "load": "zoo.loading",
+        "load_model": "zoo.loading",
+        "register": "zoo.parts",
+        "train": "zoo.api",
+    },
+)
 
 
 def load_nir(
     path: str | Path, *, dt_ms: float | None = None, spiking_input: bool | None = None
 ) -> Any:
-    """The network of a NIR file. Our own files state both options.
+    """Return the network of a NIR file. Our own files state both options.
 
     Args:
         dt_ms: the step that the file's exporter assumed. Default: snnTorch's, 0.1 ms.

@@ -24,14 +24,16 @@ class RunConfig(Settings):
     # Unless trainer.max_epochs is set, train for enough epochs to make about this
     # many updates, so that one config serves small and large data sets.
     updates: PositiveInt = 5000
+    init: str | None = None  # a model whose weights training starts from
     model: dict[str, Any]
     data: dict[str, Any] = Field(default_factory=dict)
     trainer: dict[str, Any] = Field(default_factory=dict)
 
+    def plain(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude=set() if self.init else {"init"})
+
     def as_yaml(self) -> str:
-        return yaml.safe_dump(
-            self.model_dump(mode="json"), sort_keys=False, default_flow_style=None
-        )
+        return yaml.safe_dump(self.plain(), sort_keys=False, default_flow_style=None)
 
 
 class _Loader(yaml.SafeLoader):

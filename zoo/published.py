@@ -4,13 +4,16 @@ The files are CC BY-NC-SA 4.0, so they are downloaded by the user and never ship
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import data_home
-from zoo.models import SkinLocaliser
+from zoo.checkpoint import Checkpoint, stamp
+from zoo.presets.skin import SkinSettings
+from zoo.readouts import SomatotopicMap
 
 DATA_SET = "ortone2026"
 
@@ -28,7 +31,7 @@ _SCALES_NM = (0.384, 0.146)  # the 99 % quantiles of the positive and the negati
 _BUMP_SIGMA_MM = 6.2
 
 
-def build_published(name: str) -> SkinLocaliser:
+def published_checkpoint(name: str) -> Checkpoint:
     root = data_home() / DATA_SET
     folder_name, sizes = NETWORKS[name]
     folder, layers = root / folder_name / "weights_currs", list(sizes)
@@ -46,9 +49,12 @@ def build_published(name: str) -> SkinLocaliser:
             {"source": layers[j], "target": layers[k], "sign": signs[layers[j]]} for j, k in pairs
         ],
     }
-    model = SkinLocaliser(
-        {"network": graph}, {"channels": _CHANNELS, "map_neurons": sizes["output"]}
-    )
+    plain: dict[str, Any] = {
+        "settings": {"network": graph},
+        "sizes": {"channels": _CHANNELS, "map_neurons": sizes["output"]},
+        "seed": 0,
+    }
+    model = SkinSettings.parse(plain["settings"]).assemble(plain["sizes"])
 
     values = {"encoder.scale": np.repeat(_SCALES_NM, _CHANNELS), "encoder.largest": np.array(1.0)}
     for k, (layer, size) in enumerate(sizes.items()):
@@ -59,9 +65,10 @@ def build_published(name: str) -> SkinLocaliser:
         values[f"network.weights_pa.{layers[j]}->{layers[k]}"] = rows[rows[:, 0].argsort(), 1:]
     model.load_state_dict(model.state_dict() | {key: torch.tensor(v) for key, v in values.items()})
     order = _read(root / "order_N.txt", (sizes["output"],)).astype(int)
-    model.map.place(grid_mm()[order], _BUMP_SIGMA_MM)
-    model.provenance = {"data": {"name": DATA_SET, "simulated": False, "fingerprint": ""}}
-    return model.eval()
+    assert isinstance(model.readout, SomatotopicMap)
+    model.readout.place(grid_mm()[order], _BUMP_SIGMA_MM)
+    provenance = {"data": {"name": DATA_SET, "simulated": False, "fingerprint": ""}}
+    return stamp({"state_dict": model.state_dict()}, "skin", plain, provenance)
 
 
 def grid_mm() -> np.ndarray:

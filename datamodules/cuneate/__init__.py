@@ -1,5 +1,1 @@
 """Presses for the cuneate network: any skin data, and the files of da Costa et al. 2025."""
-
-from datamodules.cuneate.datamodule import CuneateDataModule
-
-__all__ = ["CuneateDataModule"]

@@ -15,13 +15,16 @@ from scipy import sparse
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.formats import format_of
+from datamodules.joining import join
 from datamodules.matlab import read_mat
 from datamodules.rates import agreed_rate
 from datamodules.skin import forearm
-from datamodules.skin.presses import Presses, from_arrays, join
+from datamodules.skin.readers import read_presses
 from datamodules.splits import TEST, TRAIN
 from datamodules.store import LazyTrials
 from datamodules.tables import read_table
+from datamodules.trial_arrays import PRESSES, trials_from
+from datamodules.trials import Trials
 from datamodules.values import check_finite, numeric
 
 SPIKE_RATE_HZ = 1000.0
@@ -36,7 +39,7 @@ _TEST_ROWS = 8000
 
 
 class Authors(NamedTuple):
-    presses: Presses
+    presses: Trials
     ordered: bool = False  # the training presses stand in the order in which to present them
 
 
@@ -47,6 +50,17 @@ def is_theirs(path: Path) -> bool:
         return format_of(path) == "mat" and _holds_a_press(read_mat(path))
     except InputError:
         return False
+
+
+def read_any_presses(
+    path: Path, rate_hz: float | None = None, channels: int | None = None
+) -> Trials:
+    """Return the authors' presses, or any skin's."""
+    return (
+        read_authors(path, rate_hz).presses
+        if is_theirs(path)
+        else read_presses(path, rate_hz, channels)
+    )
 
 
 def find_beside(path: Path, name: str) -> Path | None:
@@ -151,7 +165,7 @@ def _matrix(name: str, values: Any) -> np.ndarray:
     return matrix
 
 
-def _read_press(file: Path, rate_hz: float | None) -> Presses:
+def _read_press(file: Path, rate_hz: float | None) -> Trials:
     with concerning(file):
         variables = read_mat(file)
         if "Spikes" in variables or "SA2" in variables:
@@ -162,10 +176,10 @@ def _read_press(file: Path, rate_hz: float | None) -> Presses:
             "rate_hz": forearm.RATE_HZ,
             "force_n": _field(variables, "LoadCell.Fz") if "LoadCell" in variables else None,
         }
-        return from_arrays(arrays, rate_hz)
+        return trials_from(arrays, PRESSES, rate_hz)
 
 
-def _spikes(variables: Mapping[str, Any], for_training: bool) -> Presses:
+def _spikes(variables: Mapping[str, Any], for_training: bool) -> Trials:
     """Afferent spikes as 1 kHz signals. In place of the force: 1 from the second force step on."""
     if "Spikes" in variables:
         spikes = _matrix("Spikes", variables["Spikes"])[:_TEST_ROWS]
@@ -183,9 +197,7 @@ def _spikes(variables: Mapping[str, Any], for_training: bool) -> Presses:
     row = np.arange(1, len(spikes) + 1)
     pressed = ((row >= start) & (row <= end)).astype(np.float32)
     lengths = np.array([len(spikes)])
-    return Presses(
-        LazyTrials((1, *spikes.shape), read), lengths, SPIKE_RATE_HZ, None, pressed[None]
-    )
+    return Trials(LazyTrials((1, *spikes.shape), read), lengths, SPIKE_RATE_HZ, None, pressed[None])
 
 
 def _dense(spikes: sparse.coo_array, trial: int) -> np.ndarray:

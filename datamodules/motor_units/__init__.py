@@ -1,6 +1,6 @@
 """Motor-unit spikes with force, and the high-density EMG that they are found in."""
 
-from datamodules.motor_units.datamodule import ForceDataModule
+from _somatozoo.lazy import lazy_attributes
 from datamodules.motor_units.decomposition import Decomposition, Filters, decompose
 from datamodules.motor_units.emg_simulator import write_hyser
 from datamodules.motor_units.readers import read_emg
@@ -15,3 +15,4 @@ __all__ = [
     "read_emg",
     "write_hyser",
 ]
+__getattr__ = lazy_attributes(__name__, {"ForceDataModule": "datamodules"})

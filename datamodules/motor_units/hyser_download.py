@@ -7,10 +7,10 @@ from pathlib import Path
 from _somatozoo.errors import InputError
 from _somatozoo.files import decode_text
 from datamodules.downloads import fetch
+from datamodules.recordings import HYSER
 
 log = logging.getLogger(__name__)
 
-HYSER = "hyser"
 CREDIT = "Jiang et al., doi:10.1109/TNSRE.2021.3082551"
 LICENCE = "ODC-By 1.0"
 _URL = "https://physionet.org/files/hd-semg/2.0.0/"

@@ -5,6 +5,7 @@ import gzip
 import logging
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from datamodules.motor_units.recording import EMG, Contraction, Recording, numbe
 from datamodules.rates import agreed_rate, common_rate, resampled
 from datamodules.splits import joined_splits
 from datamodules.tables import normalise_name, read_table
+from datamodules.trials import Trials
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,7 @@ _OTB_NAMES = {"data", "description", "samplingfrequency"}
 
 
 def read_units(
-    path: Path,
+    path: Path | Mapping[str, Any],
     rate_hz: float | None = None,
     force_path: Path | None = None,
     decompose: bool = False,
@@ -37,8 +39,8 @@ def read_units(
 ) -> Recording:
     """A recording with motor units. EMG is decomposed if it has none, or if `decompose` is set."""
     settings = settings or DecompositionSettings()
-    with concerning(path):
-        if hyser.is_session(path):
+    with concerning(path) if isinstance(path, Path) else nullcontext():
+        if isinstance(path, Path) and hyser.is_session(path):
             recording = hyser.read_session(path, settings)
         else:
             recording = read_file(path, rate_hz, force_path)
@@ -49,6 +51,10 @@ def read_units(
         if not any(len(trial.spike_times_s) for trial in recording.trials):
             raise InputError("there are no motor units, or none of them fires")
     return dataclasses.replace(recording, emg=None)
+
+
+def read_spikes(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Trials:
+    return read_units(path, rate_hz).as_trials()
 
 
 def read_emg(path: str | Path, rate_hz: float | None = None) -> EMG:
@@ -84,9 +90,11 @@ def _decomposed(recording: Recording, emg: EMG, settings: DecompositionSettings)
 
 
 def read_file(
-    path: Path, rate_hz: float | None = None, force_path: Path | None = None
+    path: Path | Mapping[str, Any], rate_hz: float | None = None, force_path: Path | None = None
 ) -> Recording:
     """Whatever the file holds of units, force and EMG. `force_path` replaces its force."""
+    if not isinstance(path, Path):
+        return own.from_arrays(path, rate_hz)
     with concerning(path):
         content = _content(path, rate_hz)
     if force_path:

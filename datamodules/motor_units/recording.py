@@ -2,14 +2,17 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from _somatozoo.errors import InputError
+from _somatozoo.events import Events
+from datamodules.trials import Trials, binned
 
 FLEXOR, EXTENSOR = "flexor", "extensor"
+_TAIL_S = 1.0  # decoded after the last spike of a file that states no duration
 
 
 class Contraction(NamedTuple):
@@ -62,6 +65,18 @@ class Recording:
     @property
     def has_force(self) -> bool:
         return self.trials[0].force is not None
+
+    def events(self, trial: Contraction) -> Events:
+        """Return a trial's spikes, with a duration that covers them."""
+        last_s = float(trial.spike_times_s.max(initial=0))
+        duration_s = trial.duration_s if last_s < (trial.duration_s or 0) else last_s + _TAIL_S
+        return Events(trial.spike_times_s, trial.spike_units, len(self.unit_ids), duration_s)
+
+    def as_trials(self) -> Trials:
+        """Return the spikes alone, to predict on."""
+        return replace(
+            binned([self.events(each) for each in self.trials], None), layout=self.layout()
+        )
 
     def layout(self) -> dict[str, Any]:
         """The units and fingers as plain values, which a model keeps to know them again."""

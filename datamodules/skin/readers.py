@@ -1,4 +1,4 @@
-"""From a file or folder to `Presses`, with the format recognised from the content."""
+"""From a file or folder to `Trials`, with the format recognised from the content."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -12,19 +12,20 @@ from datamodules.arrays import read_arrays, read_npy
 from datamodules.folders import data_files
 from datamodules.formats import format_of
 from datamodules.skin import forearm
-from datamodules.skin.presses import ARRAY_NAMES, Presses, from_arrays
 from datamodules.skin.table_form import arrays_from_table
 from datamodules.splits import TEST, TRAIN
 from datamodules.tables import read_table
+from datamodules.trial_arrays import PRESSES, trials_from
+from datamodules.trials import Trials
 from datamodules.values import numeric
 
 _EFLESH_SIGNALS, _EFLESH_STATES = "sensor_post_baselines.csv", "states.csv"
 
 
-def read_presses(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Presses:
+def read_presses(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Trials:
     """`channels`, if known, helps to spot an unnamed time or index column."""
     with concerning(path):
-        presses = from_arrays(_read(path, rate_hz, channels), rate_hz)
+        presses = trials_from(_read(path, rate_hz, channels), PRESSES, rate_hz)
     if presses.are_snapshots and presses.positions_mm is None and rate_hz:
         return dataclasses.replace(presses, rate_hz=rate_hz)  # a recording of one sample
     return presses
@@ -40,12 +41,12 @@ def _read(path: Path, rate_hz: float | None, channels: int | None) -> Mapping[st
         return arrays_from_table(read_table(path), rate_hz, channels)
     if kind == "npy":
         return {"signals": read_npy(path)}
-    arrays = read_arrays(path, ARRAY_NAMES)
+    arrays = read_arrays(path, PRESSES.names)
     return _from_ortone(arrays) if "fbg_signal" in arrays else arrays
 
 
 def _read_folder(folder: Path, rate_hz: float | None, channels: int | None) -> Mapping[str, Any]:
-    arrays = read_arrays(folder, ARRAY_NAMES)
+    arrays = read_arrays(folder, PRESSES.names)
     if "signals" in arrays:
         return arrays
     sessions = [each for each in (folder, *sorted(folder.iterdir())) if _is_eflesh(each)]

@@ -8,9 +8,9 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model
 from _somatozoo.settings import Settings
 from datamodules.skin import forearm
 from datamodules.skin.fibre import Fibre
-from datamodules.skin.presses import Presses
 from datamodules.splits import TEST, TRAIN
 from datamodules.store import LazyTrials
+from datamodules.trials import Trials
 
 Range = tuple[NonNegativeFloat, NonNegativeFloat]  # drawn uniformly for each press
 
@@ -44,13 +44,13 @@ class ForearmSimulator(Settings):
             raise ValueError("duration_s is too short for onset_s, two ramps and hold_s")
         return self
 
-    def simulate(self) -> Presses:
+    def simulate(self) -> Trials:
         """Only the positions are drawn now. Signals are made when a trial is read."""
         generator = np.random.default_rng([self.seed, self.contacts])
         positions_mm = np.stack([self._draw_contacts(generator) for _ in range(self.presses)])
         trials = _Trials(self, positions_mm)
         shape = (self.presses, len(trials.time_s))
-        return Presses(
+        return Trials(
             LazyTrials((*shape, len(forearm.SENSORS_MM)), trials.signals_nm),
             np.full(*shape),
             forearm.RATE_HZ,

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.skin.presses import pad
 from datamodules.tables import Table
 from datamodules.trial_table import TrialTable, rows_by
+from datamodules.trials import pad
 
 _ROWS_OF_A_RECORDING = 12  # at one position; fewer may be repeated snapshots
 

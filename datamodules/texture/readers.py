@@ -1,4 +1,4 @@
-"""From a file or folder to `Slides`, with the format recognised from the content."""
+"""From a file or folder of labelled signals to `Trials`. The content tells the format."""
 
 import dataclasses
 import re
@@ -11,10 +11,12 @@ from _somatozoo.errors import InputError, concerning
 from datamodules.arrays import LABEL_COLUMNS, read_arrays, read_npy
 from datamodules.folders import data_files, entries
 from datamodules.formats import format_of
+from datamodules.joining import join
 from datamodules.splits import read_split
 from datamodules.tables import normalise_name, read_table
-from datamodules.texture.slides import ARRAY_NAMES, LABEL_NAMES, Slides, from_arrays, join
 from datamodules.texture.table_form import is_fabricslide, slides_from_table
+from datamodules.trial_arrays import GENERAL, LABEL_NAMES, SLIDES, Form, trials_from
+from datamodules.trials import Trials
 
 _TABLES = ("text", "xlsx")
 _SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "test", "testing"}
@@ -22,17 +24,39 @@ _FABRICSLIDE_FILE = re.compile(r"(?P<label>.+)_F\d+_V(?P<speed>-?\d+)mmps_\d+")
 
 
 def read_slides(
-    path: Path, rate_hz: float | None = None, channels: int | None = None, surfaces: str = "fabric"
-) -> Slides:
+    path: Path,
+    rate_hz: float | None = None,
+    channels: int | None = None,
+    surfaces: str = "fabric",
+    form: Form = SLIDES,
+) -> Trials:
     """`surfaces` chooses between the two parts of FabricSlide."""
     with concerning(path):
         if not path.is_dir():
-            return _read_file(path, rate_hz, channels)
+            return _read_file(path, rate_hz, channels, form)
         path = _fabricslide_part(path, surfaces) or path
         files, folders = _contents(path)
-        if any(normalise_name(file.stem) == "signals" for file in files):
-            return from_arrays(read_arrays(path, (*ARRAY_NAMES, *LABEL_NAMES)), rate_hz)
-        return _read_tree(path, files, folders, rate_hz, channels)
+        if any(normalise_name(file.stem) in ("signals", "event_times_s") for file in files):
+            return trials_from(read_arrays(path, form.names), form, rate_hz)
+        return _read_tree(path, files, folders, rate_hz, channels, form)
+
+
+def read_general(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Trials:
+    return read_slides(path, rate_hz, channels, form=GENERAL)
+
+
+def holds_general_data(path: Path) -> bool:
+    """Whether this has what only the general tasks take: events, targets or labelled snapshots."""
+    kind = format_of(path)
+    if kind in _TABLES:
+        return any(name.startswith("target") for name in read_table(path).names or ())
+    if kind == "folder":
+        return any(normalise_name(f.stem) in ("targets", "event_times_s") for f in data_files(path))
+    arrays = {} if kind == "npy" else read_arrays(path, ())
+    snapshots = getattr(arrays.get("signals"), "ndim", 0) == 2 and "rate_hz" not in arrays
+    labelled_snapshots = snapshots and not arrays.keys().isdisjoint(LABEL_NAMES)
+    general = labelled_snapshots or not arrays.keys().isdisjoint(("targets", "event_times_s"))
+    return general and "positions_mm" not in arrays
 
 
 def holds_slides(path: Path) -> bool:
@@ -56,7 +80,7 @@ def holds_slides(path: Path) -> bool:
         return False
     arrays = read_arrays(path, ())
     if "family" in arrays:
-        return str(arrays["family"]) == "texture"
+        return str(arrays["family"]) in ("texture", "general")
     return "positions_mm" not in arrays and not arrays.keys().isdisjoint(LABEL_NAMES)
 
 
@@ -80,13 +104,13 @@ def _fabricslide_part(folder: Path, surfaces: str) -> Path | None:
     return None
 
 
-def _read_file(file: Path, rate_hz: float | None, channels: int | None) -> Slides:
+def _read_file(file: Path, rate_hz: float | None, channels: int | None, form: Form) -> Trials:
     kind = format_of(file)
     if kind == "npy":
-        return from_arrays({"signals": read_npy(file)}, rate_hz)
+        return trials_from({"signals": read_npy(file)}, form, rate_hz)
     if kind not in _TABLES:
-        return from_arrays(read_arrays(file, ()), rate_hz)
-    slides = slides_from_table(read_table(file), rate_hz, channels)
+        return trials_from(read_arrays(file, form.names if form is GENERAL else ()), form, rate_hz)
+    slides = slides_from_table(read_table(file), rate_hz, channels, form)
     named = _FABRICSLIDE_FILE.fullmatch(file.stem)
     if not named or len(slides) > 1:
         return slides
@@ -95,8 +119,13 @@ def _read_file(file: Path, rate_hz: float | None, channels: int | None) -> Slide
 
 
 def _read_tree(
-    root: Path, files: list[Path], folders: list[Path], rate_hz: float | None, channels: int | None
-) -> Slides:
+    root: Path,
+    files: list[Path],
+    folders: list[Path],
+    rate_hz: float | None,
+    channels: int | None,
+    form: Form,
+) -> Trials:
     """[split/]class/file, or files alone. Files beside class folders are not trials."""
     while len(folders) == 1 and not files and _contents(folders[0])[1]:
         files, folders = _contents(folders[0])  # as an archive unpacks
@@ -107,24 +136,20 @@ def _read_tree(
     else:
         places = [(*each, None) for each in _by_class(files, folders)]
     if not places:
-        raise InputError("this folder holds no texture data")
+        raise InputError("this folder holds no signals")
 
     parts, names = [], [str(file.relative_to(root)) for file, _, _ in places]
     for (file, label, split), name in zip(places, names, strict=True):
         with concerning(name):
-            part = _read_file(file, rate_hz, channels)
+            part = _read_file(file, rate_hz, channels, form)
             if len(places) > 1:
-                part.digest()  # so that a NaN is reported with its file
+                part.survey()  # so that a NaN is reported with its file
         if label is not None:
             part = dataclasses.replace(part, labels=part.labels or [label] * len(part))
         if split is not None:
             part = dataclasses.replace(part, split=read_split([split] * len(part), len(part)))
         parts.append(part)
-    if len(parts) == 1:
-        return parts[0]
-    shared = set.intersection(*(set(part.facts) for part in parts))
-    facts = {name: np.concatenate([part.facts[name] for part in parts]) for name in shared}
-    return dataclasses.replace(join(parts, names), facts=facts)
+    return join(parts, names)
 
 
 def _by_class(files: list[Path], folders: list[Path]) -> list[tuple[Path, str | None]]:

@@ -18,7 +18,7 @@ from scipy.special import erf
 
 from _somatozoo.settings import Settings
 from datamodules.store import LazyTrials
-from datamodules.texture.slides import Slides
+from datamodules.trials import Trials
 
 # The periods of the halves of the paper's surfaces Δ0.0, Δ1.0, Δ2.0 and Δ2.5.
 SURFACES_MM = ((1.5, 1.5), (2.0, 1.0), (3.0, 1.0), (3.0, 0.5))
@@ -58,7 +58,7 @@ class GratingSimulator(Settings):
     ridge_spread: Spread = 0.05
     seed: NonNegativeInt = 0
 
-    def simulate(self) -> Slides:
+    def simulate(self) -> Trials:
         random = np.random.default_rng(self.seed)
         if self.protocol == "slides":
             periods_mm = np.tile(self.periods_mm, self.repeats)[:, None]
@@ -83,7 +83,9 @@ class GratingSimulator(Settings):
             "slides_s": np.tile(windows_s, (trials, 1, 1)),
             "speed_mm_s": np.full(trials, self.speed_mm_s),
         }
-        return Slides(signals, np.full(trials, len(time_s)), self.rate_hz, labels, facts=facts)
+        names = ["period_mm"] if len(starts_s) == 1 else ["first_period_mm", "second_period_mm"]
+        known = {"labels": labels, "targets": periods_mm, "target_names": names, "facts": facts}
+        return Trials(signals, np.full(trials, len(time_s)), self.rate_hz, **known)  # type: ignore[arg-type]
 
     def _trial(
         self, time_s: np.ndarray, starts_s: np.ndarray, periods_mm: np.ndarray, trial: int

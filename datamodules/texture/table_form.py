@@ -1,14 +1,16 @@
-"""Texture data as one table: a slide, or several trials row by row."""
+"""Labelled signals as one table: one trial, or several row by row."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from _somatozoo.errors import InputError
 from datamodules.arrays import LABEL_COLUMNS
 from datamodules.tables import Table
-from datamodules.texture.slides import Slides, from_arrays
+from datamodules.trial_arrays import GENERAL, Form, trials_from
 from datamodules.trial_table import TrialTable, rows_by
+from datamodules.trials import Trials
 
 _NAMES = {"label": LABEL_COLUMNS, "trial": ("trial", "slide", "trial_id")}
 _FABRICSLIDE_TAXELS = [f"channel{taxel}" for taxel in range(1, 17)]
@@ -19,22 +21,35 @@ def is_fabricslide(table: Table) -> bool:
     return set(_FABRICSLIDE_HEADER) <= set(table.names or ())
 
 
-def slides_from_table(table: Table, rate_hz: float | None, channels: int | None) -> Slides:
+def slides_from_table(
+    table: Table, rate_hz: float | None, channels: int | None, form: Form
+) -> Trials:
     """`channels`, if known, helps to spot an unnamed time or index column."""
     if fabricslide := is_fabricslide(table):
         names = ["time_ms" if name == "timestamp" else name for name in table.names or ()]
         table = dataclasses.replace(table, names=names)
-    sheet = TrialTable(table, _NAMES, channels)
+    targets = [name for name in table.names or () if name.startswith("target") and form is GENERAL]
+    more = {"groups": ("group", "groups")} if form is GENERAL else {}
+    sheet = TrialTable(table, {**_NAMES, **more, **{name: (name,) for name in targets}}, channels)
     if fabricslide:
         sheet.channels = [names.index(taxel) for taxel in _FABRICSLIDE_TAXELS]
     labels = sheet.labels("label") if "label" in sheet.columns else None
     times, signals = table.values[:, sheet.clocks], table.numbers(sheet.channels)
     trials = [_without_doubles(rows, times, signals) for rows in _rows_of_each_trial(sheet, labels)]
-    own = {
+    own: dict[str, Any] = {
         "labels": None if labels is None else sheet.once_a_trial("the label", labels, trials),
         "remove_offset": fabricslide,
     }
-    return from_arrays(sheet.arrays(trials, rate_hz) | own, rate_hz)
+    if "groups" in sheet.columns:
+        own["groups"] = sheet.once_a_trial("the group", sheet.labels("groups"), trials)
+    if targets:
+        values = np.stack([sheet.numbers(name) for name in targets], 1)
+        steady = all((values[rows] == values[rows[0]]).all() for rows in trials)
+        own["targets"] = (
+            values[[rows[0] for rows in trials]] if steady else [values[rows] for rows in trials]
+        )
+        own["target_names"] = [name.removeprefix("target_") for name in targets]
+    return trials_from(sheet.arrays(trials, rate_hz) | own, form, rate_hz)
 
 
 def _rows_of_each_trial(sheet: TrialTable, labels: np.ndarray | None) -> list[np.ndarray]:

@@ -16,7 +16,6 @@ import zoo
 from tests.released import program
 from tests.released.program import STORED, command
 from zoo.dynapse import stages
-from zoo.training.callbacks import Keeper
 
 _PRESSES = "--data.simulator.presses 20"
 RUNS = {
@@ -56,7 +55,7 @@ def make_stored():
     for family in RUNS:
         command(*training(family), "--out", family)
         ends[family] = weights(Path(family))
-        stopping = mock.patch.object(Keeper, "on_train_batch_end", stop_in_epoch_2)
+        stopping = mock.patch("zoo.training.callbacks.Keeper.on_train_batch_end", stop_in_epoch_2)
         with stopping, contextlib.suppress(SystemExit):
             command(*training(family), "--out", STORED / f"{family}-run")
     for family in ("skin", "force"):

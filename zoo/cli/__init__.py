@@ -1,4 +1,4 @@
-"""The `somatozoo` command: the only place that knows both `zoo` and `datamodules`."""
+"""The `somatozoo` command."""
 
 import importlib
 import logging

@@ -71,6 +71,7 @@ def _parser() -> ArgumentParser:
     command = add("train", "train from a config into a run folder")
     command.add_argument("--config", required=True, help="a YAML file, or a name like skin/sf_dir")
     command.add_argument("--out", required=True, type=Path, metavar="DIR")
+    command.add_argument("--init", metavar="MODEL", help=f"start from its weights: {_MODEL}")
     _add_training(command)
     restart = command.add_mutually_exclusive_group()
     restart.add_argument("--resume", action="store_true", help="continue the run in DIR")

@@ -14,18 +14,18 @@ from pathlib import Path
 from typing import Any
 
 from _somatozoo.files import write_text
-from zoo.checkpoint import load_model, save_model
-from zoo.cli.wiring import data_for_model
+from zoo.checkpoint import save_model
 from zoo.evaluation.report import format_value
 from zoo.loading import load
 from zoo.registry import CHECKPOINTS, ModelRecord
+from zoo.wiring import data_for_model
 
 
 def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
     checkpoint, record_file = CHECKPOINTS / f"{name}.ckpt", CHECKPOINTS / f"{name}.json"
     if run_folder:
-        save_model(load_model(run_folder / "model.ckpt"), checkpoint)
-    model = load_model(checkpoint) if checkpoint.exists() else load(name)
+        save_model(load(run_folder), checkpoint)
+    model = load(checkpoint if checkpoint.exists() else name)
     data = data_for_model(model, {})
     source = data.describe()
     fields: dict[str, Any] = {"licence": "MIT"}

@@ -39,6 +39,7 @@ class ChipNetwork(Network):
     def __init__(self, network: Network, chip: Chip, netlist: Netlist) -> None:
         super().__init__(network.graph)
         self.load_state_dict(network.state_dict())
+        self.masks = network.masks
         self.on_noise: Callable[[int | None], None] | None = None
         self._chip, sizes = chip, self.layout.sizes
         outside = {label.population for label in netlist.inputs}

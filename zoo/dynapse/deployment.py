@@ -4,17 +4,17 @@ import copy
 import hashlib
 import json
 import logging
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import check_format_version, decode_text, write_text
 from _somatozoo.folders import check_free, sole_writer
-from _somatozoo.settings import Settings
-from zoo.checkpoint import load_model, save_model
-from zoo.dynapse.adapters import adapter_for
+from zoo.checkpoint import Checkpoint, Model, open_checkpoint, save_model
+from zoo.dynapse.adapter import model_on
 from zoo.dynapse.chip import Chip, Metered
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.dynapse.emulator import Emulator
@@ -26,20 +26,14 @@ from zoo.dynapse.saved_state import (
     save_state,
     saving_progress,
 )
-from zoo.dynapse.settings import DeploySettings
+from zoo.dynapse.settings import DeploySettings, Target
 from zoo.dynapse.stages import Progress, Stages
 from zoo.evaluation.report import write_report
-from zoo.models import ZooModel
+
+if TYPE_CHECKING:
+    from zoo.tasks import Task
 
 log = logging.getLogger(__name__)
-
-
-class Target(Settings):
-    """The chip that a deployment is tuned for. For a board, `chip_seed` is the device's number."""
-
-    chip: Literal["emulator", "board"] = "emulator"
-    chip_seed: int = 0
-    settings: DeploySettings = DeploySettings()
 
 
 class DeploymentFolder:
@@ -69,7 +63,7 @@ class DeploymentFolder:
 
     def deploy(
         self,
-        model: ZooModel,
+        model: "Task",
         data: Any,
         target: Target,
         *,
@@ -92,10 +86,10 @@ class DeploymentFolder:
         record: dict[str, Any] = {
             "format_version": DEPLOYMENT_FORMAT,
             "target": target.model_dump(mode="json"),
-            "recipe": _recipe(model, target.settings),
+            "recipe": _recipe(model, data, target.settings),
         }
-        resume = resume and self.record.exists()
-        if resume and self._read_record() != record:
+        resume = resume and self.record.exists() and self.model.exists()
+        if resume and not self._is_of(target, record["recipe"], data):
             raise InputError(
                 f"{self.path}: this deployment was begun with another model, data, chip or "
                 "settings. Repeat its command to resume it, or use --overwrite"
@@ -108,7 +102,7 @@ class DeploymentFolder:
         stages = Stages(model, data, target.settings)
         earlier = self if resume else reuse
         with sole_writer(self.path):
-            quantised = earlier._quantised_by(record["recipe"]) if earlier else None
+            quantised = earlier._quantised_by(record["recipe"], data) if earlier else None
             # The model may have been read from this very folder, so it is replaced, not removed.
             for stale in () if resume else self._results:
                 stale.unlink(missing_ok=True)
@@ -136,8 +130,14 @@ class DeploymentFolder:
         self.progress.unlink(missing_ok=True)
         return metrics
 
-    def load(self, board: Chip | None = None) -> ZooModel:
-        """The model, with the stored netlist on the chip that it was tuned for."""
+    def load(self, board: Chip | None = None) -> "Task":
+        """Return the model, with the stored netlist on the chip that it was tuned for."""
+        from zoo.families import task_from  # Lightning is slow to import
+
+        return self.load_with(task_from, board)
+
+    def load_with(self, build: Callable[[Checkpoint], Model], board: Chip | None = None) -> Model:
+        """Like `load`, with the model that `build` makes of the folder's checkpoint."""
         target = self.target()
         if not self.metrics.exists():
             raise InputError(f"{self.path}: this deployment is unfinished; use deploy --resume")
@@ -146,14 +146,14 @@ class DeploymentFolder:
                 f"{self.path}: this deployment was tuned for a real board. To run it there, use "
                 "DeploymentFolder(DIR).load(Board(samna)) from zoo.dynapse"
             )
-        model, netlist = load_model(self.model), read_netlist(self.path)
+        model, netlist = open_checkpoint(self.model, build), read_netlist(self.path)
         with concerning(self.metrics), parsing("file"):
             age_s = float(json.loads(self.metrics.read_bytes())["chip_time_s"]["total"])
         emulator = Emulator(target.chip_seed, target.settings.emulator, clock_s=age_s)
         with concerning(self.path / NETLIST_FILE):
             network = ChipNetwork(model.network, board or emulator, netlist)
         network.on_noise = emulator.restart_noise
-        return adapter_for(model, target.settings).model_on(network)
+        return model_on(model, network, target.settings)
 
     def _fit_to_chip(
         self, stages: Stages, target: Target, metrics: dict[str, Any], board: Chip | None
@@ -182,10 +182,22 @@ class DeploymentFolder:
             "chip_time_s": spent_s,
         }
 
-    def _quantised_by(self, recipe: str) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
-        if self.quantised.exists() and self._read_record()["recipe"] == recipe:
+    def _quantised_by(
+        self, recipe: str, data: Any
+    ) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+        if self.quantised.exists() and self._recipe(data) == recipe:
             return load_state(self.quantised)
         return None
+
+    def _is_of(self, target: Target, recipe: str, data: Any) -> bool:
+        known = self._read_record()["recipe"] == recipe or self._recipe(data) == recipe
+        return known and self.target() == target
+
+    def _recipe(self, data: Any) -> str:
+        """Worked out anew, because a stored digest would not know the defaults of newer keys."""
+        from zoo.families import task_from
+
+        return _recipe(open_checkpoint(self.model, task_from), data, self.target().settings)
 
     def _read_record(self) -> dict[str, Any]:
         content = self.record.read_bytes()
@@ -195,22 +207,28 @@ class DeploymentFolder:
             return {key: record[key] for key in ("format_version", "target", "recipe")}
 
 
-def _tied_to(model: ZooModel, data: Any) -> ZooModel:
+def _tied_to(model: "Task", data: Any) -> "Task":
     """A copy that names the deployment's data, so that `evaluate` takes the same test trials."""
     if isinstance(model.network, ChipNetwork):
         raise InputError("this model is on a chip already; deploy its folder's model.ckpt")
     model = copy.deepcopy(model)
-    section = data.settings.model_dump(mode="json", exclude_unset=True)
-    config = model.provenance.get("config", {}) | {"data": section}
-    model.provenance = {"config": config, "data": data.describe()}
+    model.note_data(data)
     return model
 
 
-def _recipe(model: ZooModel, settings: DeploySettings) -> str:
+def _recipe(model: "Task", data: Any, settings: DeploySettings) -> str:
     """A digest of all that the stages up to `quantised` depend on."""
-    of_the_target = {"tuning": True, "energies": True, "emulator": {"mismatch", "drift_per_hour"}}
-    data = model.provenance["config"]["data"] | {"path": model.provenance["data"]["fingerprint"]}
-    plain = dict(model.hparams), data, settings.model_dump(exclude=of_the_target)  # type: ignore[arg-type]
+    of_the_target: Any = {
+        "tuning": True,
+        "energies": True,
+        "emulator": {"mismatch", "drift_per_hour"},
+    }
+    stored = model.provenance["config"]["data"] | {"path": model.provenance["data"]["fingerprint"]}
+    plain = (
+        dict(model.hparams),
+        data.section_for(model.family, stored),
+        settings.model_dump(exclude=of_the_target),
+    )
     digest = hashlib.sha256(json.dumps(plain, sort_keys=True).encode())
     for values in model.state_dict().values():
         digest.update(values.cpu().numpy().tobytes())

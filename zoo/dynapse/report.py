@@ -1,7 +1,7 @@
 """A deployment's report.html."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,16 +10,14 @@ from zoo.dynapse.hardware import CAM_ENTRIES, SYNAPSE_TYPES, UNUSED, describe_co
 from zoo.dynapse.netlist import Netlist
 from zoo.dynapse.netlist_file import UNCALIBRATED
 from zoo.dynapse.power import SOURCE
+from zoo.dynapse.settings import Target
 from zoo.dynapse.stages import stage_table
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
 from zoo.evaluation.report import Section, data_kind, format_value
 
-if TYPE_CHECKING:
-    from zoo.dynapse.deployment import Target
-
 
 def sections(
-    netlist: Netlist, metrics: Mapping[str, Any], target: "Target", headline: str
+    netlist: Netlist, metrics: Mapping[str, Any], target: Target, headline: str
 ) -> list[Section]:
     chip = "a real board"
     if target.chip == "emulator":

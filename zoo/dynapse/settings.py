@@ -10,7 +10,7 @@ from zoo.dynapse.power import Energies
 
 
 class Tuning(Settings):
-    """None stands for the family's default."""
+    """None stands for the task's default."""
 
     updates: NonNegativeInt | None = None
     batch_size: PositiveInt | None = None  # excerpts of trials played for one update
@@ -29,3 +29,11 @@ class DeploySettings(Settings):
     tuning: Tuning = Tuning()  # on the target chip
     emulator: Emulation = Emulation()
     energies: Energies = Energies()
+
+
+class Target(Settings):
+    """The chip that a deployment is tuned for. For a board, `chip_seed` is the device's number."""
+
+    chip: Literal["emulator", "board"] = "emulator"
+    chip_seed: int = 0
+    settings: DeploySettings = DeploySettings()

@@ -4,27 +4,30 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from zoo.dynapse.adapters import adapter_for
+from zoo.dynapse.adapter import Adapter, model_on
 from zoo.dynapse.chip import Chip
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.dynapse.emulator import Emulator
 from zoo.dynapse.matching import characterise, match
 from zoo.dynapse.power import power_uw
 from zoo.dynapse.settings import DeploySettings, Tuning
-from zoo.dynapse.tuning import Lesson, update
-from zoo.models import ZooModel
+from zoo.dynapse.tuning import update
+from zoo.learning.chip_lessons import Lesson
 from zoo.network import Network, noise_keys
+
+if TYPE_CHECKING:
+    from zoo.tasks import Task
 
 STAGES = ("float", "float_filtered", "quantised", "chip_before", "chip_after")
 
 _SURVEYED_EXCERPTS = 100
 _REST_S = 100  # a resting skin sends a spike only every 20 s or so
-_STOCHASTIC_SHARE = 0.8  # of the updates; the last ones tune the netlist that will be kept
+_STOCHASTIC_FRACTION = 0.8  # of the updates; the last ones tune the netlist that will be kept
 
 log = logging.getLogger(__name__)
 
@@ -45,10 +48,10 @@ class Progress:
 class Stages:
     """Lowers the model at once. `design` is then changed in place by `adapt`."""
 
-    def __init__(self, model: ZooModel, data: Any, settings: DeploySettings) -> None:
+    def __init__(self, model: "Task", data: Any, settings: DeploySettings) -> None:
         self.model, self._data, self._settings = model, data, settings
-        self.adapter = adapter_for(model, settings)
-        self._training = data.train_dataloader().dataset
+        self.adapter = Adapter(model, settings)
+        self._training = data.train_dataloader()
         survey = self._survey(model.network)
         rates_hz = {
             name: np.sqrt(np.square(counts).mean(0)) / survey.window_s
@@ -70,7 +73,7 @@ class Stages:
         """Retrain on a chip without mismatch. Returns the metrics of the stages so far."""
         metrics = {"float": self.test()}
         if self.adapter.filters:  # to tell the filter's effect from the chip's
-            filtered = self.adapter.model_on(self.model.network)
+            filtered = model_on(self.model, self.model.network, self._settings)
             metrics["float_filtered"] = filtered.evaluate(self._data.test_dataloader())
         log.info("retraining on an emulated chip without mismatch")
         chip = self.ideal_chip()
@@ -90,7 +93,7 @@ class Stages:
         Another `stream` draws other batches.
         """
         design, progress = self.design, progress or Progress()
-        options = {**self.adapter.tuning, **tuning.model_dump(exclude_none=True)}
+        options = {**self.adapter.recipe._asdict(), **tuning.model_dump(exclude_none=True)}
         updates = int(options["updates"])
         if progress.updates < 0:
             match(design, characterise(chip, design))
@@ -101,7 +104,7 @@ class Stages:
         for done in range(progress.updates, updates):
             random = np.random.default_rng([self._settings.seed, stream, done])
             network.configure(
-                design.netlist(random if done < _STOCHASTIC_SHARE * updates else None)
+                design.netlist(random if done < _STOCHASTIC_FRACTION * updates else None)
             )
             lesson = self.adapter.lesson(
                 network, self._training, int(options["batch_size"]), random
@@ -141,9 +144,9 @@ class Stages:
         random = np.random.default_rng(self._settings.seed)
         return self.adapter.lesson(network, self._training, _SURVEYED_EXCERPTS, random)
 
-    def _on(self, chip: Chip) -> ZooModel:
+    def _on(self, chip: Chip) -> "Task":
         network = ChipNetwork(self.model.network, chip, self.design.netlist())
-        return self.adapter.model_on(network)
+        return model_on(self.model, network, self._settings)
 
     def _undo_if_worse(self, chip: Chip, start: dict[str, np.ndarray]) -> None:
         states, errors, monitor = (start, self.design.state()), [], self.model.monitor
@@ -151,6 +154,7 @@ class Stages:
             self.design.restore(state)
             errors.append(self._on(chip).evaluate(self._data.val_dataloader())[monitor])
         log.info("  validation %s: %.3g matched, %.3g fine-tuned", monitor, *errors)
-        if errors[1] > (1 + self.adapter.validation_noise) * errors[0]:
+        worsening = (errors[1] - errors[0]) * (-1 if self.model.higher_is_better else 1)
+        if worsening > self.adapter.recipe.validation_noise * errors[0]:
             log.info("  the fine-tuning is undone")
             self.design.restore(start)

@@ -9,29 +9,17 @@ The last is for populations without an error of their own. Adam moves the shadow
 each core's threshold.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
 import numpy as np
 
 from zoo.dynapse.circuit import threshold_range_hz
 from zoo.dynapse.design import Design
 from zoo.dynapse.hardware import CAM_ENTRIES, CORES
 from zoo.dynapse.rounding import LARGE
+from zoo.learning.chip_lessons import Lesson
 
 _SILENT_SLOPE = 0.1
 _BETAS = 0.9, 0.999
 _THRESHOLDS = "core thresholds"  # no population can have this name
-
-
-class Lesson(NamedTuple):
-    """What one batch of trials showed. Arrays are [window, neuron], by population."""
-
-    counts: Mapping[str, np.ndarray]
-    firing: Mapping[str, np.ndarray]
-    errors: Mapping[str, np.ndarray]  # the objective's derivative by some populations' counts
-    window_s: float
-    active: np.ndarray  # [window]: whether there was something to decode
 
 
 def gradients(design: Design, lesson: Lesson) -> dict[str, np.ndarray]:

@@ -1,25 +1,23 @@
-"""Signal -> current."""
+"""Signals -> currents."""
 
-from typing import Annotated
-
-from pydantic import Field
-
-from _somatozoo.settings import default_tag
-from zoo.encoders.base import Encoder
+from zoo.encoders.adapting import AdaptingEncoder, AdaptingEncoding
+from zoo.encoders.base import ENCODERS, Encoder, EncoderSettings
 from zoo.encoders.hold import SampleHold
 from zoo.encoders.linear import LinearEncoder, LinearEncoding
 from zoo.encoders.log import LogEncoder, LogEncoding
-
-AnyEncoding = Annotated[
-    LogEncoding | LinearEncoding, Field(discriminator="kind"), default_tag("kind", "log")
-]
+from zoo.encoders.type_two import TypeTwoEncoder, TypeTwoEncoding
 
 __all__ = [
-    "AnyEncoding",
+    "ENCODERS",
+    "AdaptingEncoder",
+    "AdaptingEncoding",
     "Encoder",
+    "EncoderSettings",
     "LinearEncoder",
     "LinearEncoding",
     "LogEncoder",
     "LogEncoding",
     "SampleHold",
+    "TypeTwoEncoder",
+    "TypeTwoEncoding",
 ]

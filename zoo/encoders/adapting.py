@@ -1,22 +1,30 @@
 """Slowly and rapidly adapting afferents with learned receptive fields."""
 
+import logging
 from collections.abc import Iterable
 from typing import Self
 
+import numpy as np
 import torch
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from _somatozoo.errors import InputError
-from _somatozoo.settings import Settings
+from zoo.encoders.base import ENCODERS, Augmentation, Encoder, EncoderSettings
+from zoo.network import exact
+
+log = logging.getLogger(__name__)
 
 
-class AdaptingEncoding(Settings):
+class AdaptingEncoding(EncoderSettings):
+    kind: str = "adapting"
     slow_afferents: NonNegativeInt = 48
     rapid_afferents: NonNegativeInt = 208
     lags: tuple[PositiveInt, ...] = Field(default=(1, 2, 4, 8, 16), min_length=1)  # in samples
     initial_spread_pa: PositiveFloat = 60.0  # the currents' s.d. before training, roughly
     knee: PositiveFloat = 1.0  # in standard deviations: where compression sets in
+    # Multiplies W. At `initial_spread_pa` the weights are of order 1, as usual optimisers expect.
+    gain: PositiveFloat = 1.0
 
     @model_validator(mode="after")
     def _has_afferents(self) -> Self:
@@ -24,8 +32,13 @@ class AdaptingEncoding(Settings):
             raise ValueError("slow_afferents and rapid_afferents cannot both be 0")
         return self
 
+    def for_snapshots(self) -> Self:
+        afferents = self.slow_afferents + self.rapid_afferents
+        return self.model_copy(update={"slow_afferents": afferents, "rapid_afferents": 0})
 
-class AdaptingEncoder(nn.Module):
+
+@ENCODERS.add("adapting")
+class AdaptingEncoder(Encoder):
     """Each afferent's current is a trained mix of all channels. The slow ones come first.
 
         slowly adapting   I = W·z(x[t] − baseline)
@@ -34,40 +47,31 @@ class AdaptingEncoder(nn.Module):
     z(y) = knee·asinh(y / (knee·s)), where s is y's root mean square in the training data.
     """
 
-    baseline: Tensor  # [channel]
+    settings_type = AdaptingEncoding
     scale: Tensor  # s, [1 + lag, channel]; infinite for a channel that was dead in training
-    largest: Tensor  # the largest departure from the baseline in the training data
     always_moves: Tensor  # [channel]: never constant throughout a training trial
 
-    def __init__(self, settings: AdaptingEncoding, channels: int, seed: int) -> None:
-        super().__init__()
-        self.settings, self.channels = settings, channels
+    def __init__(self, settings: AdaptingEncoding, channels: int, seed: int = 0) -> None:
+        super().__init__(settings, channels)
         self.afferents = settings.slow_afferents + settings.rapid_afferents
-        self.memory = max(settings.lags)  # the earlier samples that `features` needs
+        self.memory = max(settings.lags)
         generator = torch.Generator().manual_seed(seed)
 
         def weights_pa(inputs: int, afferents: int) -> nn.Parameter:
             drawn = torch.randn(inputs, afferents, generator=generator)
-            return nn.Parameter(settings.initial_spread_pa * drawn)
+            return nn.Parameter(settings.initial_spread_pa / settings.gain * drawn)
 
         self.slow_pa = weights_pa(channels, settings.slow_afferents)
         self.rapid_pa = weights_pa(len(settings.lags) * channels, settings.rapid_afferents)
-        self.register_buffer("baseline", torch.zeros(channels))
         self.register_buffer("scale", torch.ones(1 + len(settings.lags), channels))
-        self.register_buffer("largest", torch.ones(()))
         self.register_buffer("always_moves", torch.zeros(channels, dtype=torch.bool))
 
-    def with_past(self, signals: Tensor) -> Tensor:
-        """[..., time, channel], preceded by `memory` copies of its first sample."""
-        first = signals[..., :1, :]
-        return torch.cat([*[first] * self.memory, signals], -2)
-
-    def fit(self, trials: Iterable[Tensor]) -> None:
-        """Take all scales from [time, channel] training trials, in one pass."""
+    def fit(self, trials: Iterable[Tensor], baseline: Tensor | None = None) -> None:
+        """Take all scales from [time, channel] training trials. The baseline is their mean."""
         self.baseline.zero_()
         means, variances, extremes = [], [], []
         for signals in trials:
-            raw = self._raw_features(self.with_past(signals.double()))
+            raw = self._raw_features(self._after(None, signals.double()))
             variance, mean = torch.var_mean(raw, 0, correction=0)
             means.append(mean)
             variances.append(variance)
@@ -83,24 +87,44 @@ class AdaptingEncoder(nn.Module):
         self.scale.copy_(torch.where(alive & (spread > 0), spread, torch.inf))
         self.largest.copy_(torch.maximum(high - self.baseline, self.baseline - low).max())
         self.always_moves.copy_((high > low)[(high > low).any(1)].all(0) & (high > low).any())
+        if dead := (~alive).nonzero()[:, 0].tolist():
+            log.warning("channels %s (from 0) never change in training, so they are ignored", dead)
 
     def _raw_features(self, signals: Tensor) -> Tensor:
         now = signals[..., self.memory :, :]
         changes = [now - signals[..., self.memory - lag : -lag, :] for lag in self.settings.lags]
         return torch.stack([now - self.baseline, *changes], -2)
 
-    def features(self, signals: Tensor) -> Tensor:
+    def encode(self, signals: Tensor, rate_hz: float) -> Tensor:
+        return self._mix(self._features(exact(self, signals)))
+
+    def encode_augmented(self, signals: Tensor, rate_hz: float, augment: Augmentation) -> Tensor:
+        return self._mix(augment(self._features(signals)))
+
+    def _features(self, signals: Tensor) -> Tensor:
         """[..., memory + time, channel] -> z, [..., time, 1 + lag, channel]"""
         knee = self.settings.knee
         y = self._raw_features(signals) / (knee * self.scale)
         # asinh, in operations that PyTorch vectorises.
         return knee * torch.log(y.abs() + (y * y + 1).sqrt()) * y.sign()
 
-    def forward(self, features: Tensor) -> Tensor:
-        """z -> currents in pA, [..., time, afferent]"""
-        parts = (
-            (features[..., 0, :], self.slow_pa),
-            (features[..., 1:, :].flatten(-2), self.rapid_pa),
-        )
-        currents_pa = [z @ (weights.to(z) / len(weights) ** 0.5) for z, weights in parts]
+    def _mix(self, features: Tensor) -> Tensor:
+        currents_pa = [
+            z @ (weights.to(z) / (len(weights) ** 0.5 / self.settings.gain))
+            for z, weights in (
+                (features[..., 0, :], self.slow_pa),
+                (features[..., 1:, :].flatten(-2), self.rapid_pa),
+            )
+        ]
         return torch.cat(currents_pa, -1).to(self.slow_pa)
+
+    def _departures(self, signals: Tensor) -> Tensor:
+        return super()._departures(signals) * self.scale[0].isfinite()
+
+    def stuck_channels(self, signals: Tensor) -> list[int]:
+        stuck = (signals == signals[0]).all(0).cpu() & self.always_moves.cpu()
+        return stuck.nonzero()[:, 0].tolist()
+
+    def example(self, samples: int, rate_hz: float, random: np.random.Generator) -> np.ndarray:
+        spread = self.scale[:2].amin(0).nan_to_num(posinf=0).numpy()
+        return self.baseline.numpy() + spread * random.normal(size=(samples, self.channels))

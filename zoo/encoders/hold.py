@@ -1,5 +1,6 @@
 """Line up a signal's samples with the network's steps."""
 
+import functools
 import math
 from fractions import Fraction
 
@@ -7,6 +8,11 @@ import torch
 from torch import Tensor
 
 from _somatozoo.errors import InputError
+
+
+@functools.lru_cache
+def _fraction(value: float) -> Fraction:
+    return Fraction(value).limit_denominator(10**6)
 
 
 class SampleHold:
@@ -17,14 +23,14 @@ class SampleHold:
             raise InputError(
                 f"the sampling rate must be from 0.01 Hz to 10 MHz, not {rate_hz:g} Hz"
             )
-        self.steps_per_sample = Fraction(1000 / (float(rate_hz) * dt_ms)).limit_denominator(10**6)
+        self.steps_per_sample = _fraction(1000 / (float(rate_hz) * dt_ms))
 
     def steps(self, samples: int) -> int:
-        """How many steps begin within the first `samples` samples."""
+        """Return how many steps begin within the first `samples` samples."""
         return math.ceil(samples * self.steps_per_sample)
 
     def sample_of_step(self, samples: int, after: int = 0) -> Tensor:
-        """For each step of a chunk that follows `after` samples, its sample within the chunk."""
+        """Return each step's sample within a chunk that follows `after` samples."""
         steps = torch.arange(self.steps(after), self.steps(after + samples))
         ratio = self.steps_per_sample
         return steps * ratio.denominator // ratio.numerator - after

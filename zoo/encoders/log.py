@@ -8,12 +8,11 @@ from pydantic import Field
 from scipy.special import lambertw
 from torch import Tensor
 
-from _somatozoo.settings import Settings
-from zoo.encoders.base import Encoder
+from zoo.encoders.base import ENCODERS, Encoder, EncoderSettings
 
 
-class LogEncoding(Settings):
-    kind: Literal["log"] = "log"
+class LogEncoding(EncoderSettings):
+    kind: str = "log"
     rest_pa: float = 15.0
     range_pa: float = 35.0
     log_factor: Annotated[float, Field(ge=0.01)] = 11.0
@@ -21,10 +20,8 @@ class LogEncoding(Settings):
     parts: Literal["both", "positive"] = "both"
     per_channel: bool = False  # a scale for each channel, for sensors of unequal gain
 
-    def build(self, channels: int, seed: int) -> "LogEncoder":
-        return LogEncoder(self, channels)
 
-
+@ENCODERS.add("log")
 class LogEncoder(Encoder):
     """Each channel's positive part drives one afferent, and its negative part another.
 
@@ -35,11 +32,12 @@ class LogEncoder(Encoder):
     times that of a straight line. All positive parts come first.
     """
 
+    settings_type = LogEncoding
     scale: Tensor  # p, [afferent]
 
-    def __init__(self, settings: LogEncoding, channels: int) -> None:
-        super().__init__(channels, channels * (2 if settings.parts == "both" else 1))
-        self.settings = settings
+    def __init__(self, settings: LogEncoding, channels: int, seed: int = 0) -> None:
+        super().__init__(settings, channels)
+        self.afferents = channels * (2 if settings.parts == "both" else 1)
         slope = settings.log_factor + 1
         self.u = float(-slope * lambertw(-math.exp(-1 / slope) / slope, -1).real - 1)
         self.register_buffer("scale", torch.ones(self.afferents))
@@ -47,7 +45,7 @@ class LogEncoder(Encoder):
     def _parts(self, departures: Tensor) -> Tensor:
         return torch.cat([departures, -departures], -1)[..., : self.afferents].clamp(min=0)
 
-    def _fit_scales(self, departures: Tensor) -> None:
+    def fit_scales(self, departures: Tensor) -> None:
         def quantile(values: Tensor) -> float:
             values = values[values > 0].sort().values
             return (
@@ -65,6 +63,6 @@ class LogEncoder(Encoder):
             scale = torch.tensor([quantile(each) for each in parts.T])
         self.scale.copy_(scale.clamp(min=floor))
 
-    def forward(self, signals: Tensor) -> Tensor:
+    def encode(self, signals: Tensor, rate_hz: float) -> Tensor:
         compressed = torch.log1p(self._parts(signals - self.baseline) * (self.u / self.scale))
         return self.settings.rest_pa + self.settings.range_pa / math.log1p(self.u) * compressed

@@ -7,6 +7,7 @@ import torch
 from scipy.signal import lfilter
 from torch import Tensor, nn
 
+from _somatozoo.events import Events
 from zoo.readouts.force import FRAME_MS
 
 BASELINES = ("least_squares", "ridge")
@@ -14,13 +15,13 @@ _TRACE_MS = 200.0
 _RIDGE_ALPHA = 10.0
 
 
-def features(times_s: np.ndarray, units: np.ndarray, frames: int, width: int) -> np.ndarray:
-    """[baseline, frame, unit], at each frame's end: 100 ms counts, and 200 ms traces."""
-    position = times_s * (1000 / FRAME_MS)
+def features(spikes: Events, frames: int) -> np.ndarray:
+    """Return [baseline, frame, unit], at each frame's end: 100 ms counts, and 200 ms traces."""
+    position = spikes.times_s * (1000 / FRAME_MS)
     frame = np.floor(position + 1e-9).astype(int)
     inside = frame < frames
-    where = frame[inside], units[inside]
-    counts, arrivals = np.zeros((2, frames, width))
+    where = frame[inside], spikes.channels[inside]
+    counts, arrivals = np.zeros((2, frames, spikes.width))
     np.add.at(counts, where, 1)
     np.add.at(arrivals, where, np.exp((position - frame - 1)[inside] * FRAME_MS / _TRACE_MS))
     decay = np.exp(-FRAME_MS / _TRACE_MS)
@@ -55,6 +56,6 @@ class LinearBaselines(nn.Module):
                 self.intercepts[index, 0, finger] = float(regression.intercept_)
 
     def forward(self, inputs: np.ndarray) -> dict[str, np.ndarray]:
-        """Each baseline's force, [frame, finger]."""
+        """Return each baseline's force, [frame, finger]."""
         force = inputs @ self.weights.cpu().numpy() + self.intercepts.cpu().numpy()
         return dict(zip(BASELINES, force, strict=True))

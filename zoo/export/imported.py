@@ -11,9 +11,9 @@ from _somatozoo.errors import InputError
 from zoo.dynapse import Chip, lower
 from zoo.dynapse.chip_network import ChipNetwork
 from zoo.dynapse.netlist import Netlist
-from zoo.models.force.trials import MOST_SPIKES_PER_STEP
 from zoo.models.inputs import as_signals
 from zoo.network import Activity, Network
+from zoo.network.network import MOST_SPIKES_PER_STEP
 from zoo.network.timescale import stretched
 
 
@@ -33,7 +33,7 @@ class ImportedNetwork(nn.Module):
     def forward(self, inputs: ArrayLike | Tensor, state: Any = None, **options: Any) -> Activity:
         """Run [batch, step, channel] inputs. `state` and `options` are those of `Network`."""
         name, weights = next(iter(self.input_weights.items()))
-        values = as_signals(inputs).to(weights)
+        values = as_signals(inputs).detach().to(weights)
         if values.ndim != 3 or values.shape[2] != len(weights):
             raise InputError(
                 f"inputs must be [batch, step, {len(weights)}], not {list(values.shape)}"

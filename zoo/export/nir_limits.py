@@ -18,7 +18,7 @@ def inexpressible(graph: Graph) -> list[str]:
     found = []
     for name, population in graph.populations.items():
         neuron = population.neuron
-        if isinstance(neuron, LIF):
+        if type(neuron) is LIF:
             found += [f"the refractory period of '{name}'"] * (neuron.refractory_ms > 0)
         elif type(neuron) in _NAMES:
             found.append(f"the {_NAMES[type(neuron)]} neurons of '{name}'")
@@ -56,7 +56,7 @@ def without_refractory_periods(network: Network) -> Network:
 
 
 def _needs_a_stand_in(population: Population) -> bool:
-    return not (population.is_source or isinstance(population.neuron, LIF | Cuba))
+    return not (population.is_source or type(population.neuron) in (LIF, Cuba))
 
 
 def _replace(population: Population, neuron: Neuron) -> Population:

@@ -8,7 +8,7 @@ A spike is a Dirac pulse, as in NIR's equations. So nothing depends on the time 
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nir
 import numpy as np
@@ -18,11 +18,22 @@ from _somatozoo.errors import InputError
 from _somatozoo.files import replacing
 from zoo.export.agreement import Agreement
 from zoo.export.nir_read import NIR_FORMAT, import_nir
-from zoo.export.terminals import Terminals
+from zoo.models import SpikingModel
 from zoo.network import Network
 from zoo.neurons import LIF, Cuba
 
 _CHECKED_SHAPE, _CHECKED_STEPS_PER_SAMPLE = (2, 20), 50  # trials and samples
+
+
+class Terminals(NamedTuple):
+    """The populations at which a model's encoder and readout meet its network."""
+
+    input: str
+    outputs: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: SpikingModel) -> "Terminals":
+        return cls(model.inputs.population, tuple(model.readout.populations))
 
 
 def write_nir(network: Network, ends: Terminals, path: Path, notes: dict[str, str]) -> Agreement:

@@ -1,6 +1,7 @@
 """A whole model as one ONNX file: (signals, state) -> (estimate, spikes, next_state)."""
 
 import json
+import math
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
@@ -15,42 +16,57 @@ from onnx import helper
 from _somatozoo.errors import InputError
 from _somatozoo.files import replacing
 from zoo.export.agreement import Agreement, raster
-from zoo.export.onnx_families import Family
 from zoo.export.onnx_network import NetworkStep
-from zoo.export.onnx_state import Clock, PackedState, Variables
+from zoo.export.onnx_parts import ReadoutStep, encode
+from zoo.export.onnx_state import PackedState, Variables
 from zoo.export.symbolic import Symbol, Tape, cat
-from zoo.export.terminals import terminals
+from zoo.models import SpikingModel
 
 ONNX_FORMAT = 1
 _OPSET, _IR_VERSION = 17, 8
-_CHECKED_TRIALS = 5
+_CHECKED_TRIALS, _CHECKED_STEPS = 5, 1500
 
 
-def write_onnx(family: Family, path: Path, notes: dict[str, str]) -> Agreement:
+def own_rate_hz(model: SpikingModel) -> float | None:
+    """Return the rate of an export's input, if the model knows one."""
+    spec = model.inputs
+    return (
+        model.held_rate_hz(0) if spec.trained_on_snapshots else spec.encoder_rate_hz or spec.rate_hz
+    )
+
+
+def write_onnx(model: SpikingModel, rate_hz: float, path: Path, notes: dict[str, str]) -> Agreement:
     """Write the file only if ONNX Runtime gets the model's result from it."""
-    content = build(family, notes)
-    agreement = _check(family, open_session(content))
+    content = build(model, rate_hz, notes)
+    agreement = _check(model, rate_hz, open_session(content))
     with replacing(path) as temporary:
         temporary.write_bytes(content)
     return agreement
 
 
 @torch.no_grad()
-def build(family: Family, notes: dict[str, str]) -> bytes:
-    """`notes` join the metadata."""
-    model, tape, ends = family.model, Tape(), terminals(family.model)
+def build(model: SpikingModel, rate_hz: float, notes: dict[str, str]) -> bytes:
+    """Return the file for signals at this rate. `notes` join the metadata."""
+    tape, meaning, sizes = Tape(), model.readout.outputs, dict(model.readout.populations)
     signals, packed = Symbol(tape, "signals", torch.float32), Symbol(tape, "state", torch.float64)
     state = PackedState(packed)
-    inputs, first_step, sample_of_step = family.encode(signals, Clock(state, signals), state)
+    inputs, first_step, sample_of_step = encode(model, rate_hz, signals, state)
     of_the_encoder = set(state.variables)
-    network_step, readout = NetworkStep(model.network, state), family.readout(state)
+    network_step, readout_step = (
+        NetworkStep(model.network, state),
+        ReadoutStep(model.readout, state),
+    )
 
     def advance(step: Symbol, carried: Variables) -> list[Symbol]:
-        spikes = network_step({ends.input: inputs[..., sample_of_step[..., step], :]}, carried)
-        estimate = readout(spikes, first_step + step, carried).to(torch.float32)
-        return [estimate, cat([spikes[name] for name in ends.outputs], 1).to(torch.uint8)]
+        currents = {model.inputs.population: inputs[..., sample_of_step[..., step], :]}
+        spikes = network_step(currents, carried)
+        read = cat([spikes[name] for name in sizes], 1)
+        return [
+            readout_step(read, first_step + step, carried).to(torch.float32),
+            read.to(torch.uint8),
+        ]
 
-    steps, sizes = sample_of_step.size(0), _output_sizes(model)
+    steps = sample_of_step.size(0)
     carried = {name: x for name, x in state.variables.items() if name not in of_the_encoder}
     carried, results = tape.loop(steps, carried, advance)
     state.variables |= carried
@@ -59,7 +75,7 @@ def build(family: Family, notes: dict[str, str]) -> bytes:
         tape.nodes.append(helper.make_node("Identity", [value.name], [name]))
         return Symbol(tape, name, value.dtype).declared(shape)
 
-    outputs, widths = [], {"estimate": len(family.columns), "spikes": sum(sizes.values())}
+    outputs, widths = [], {"estimate": len(meaning.names), "spikes": sum(sizes.values())}
     for (name, width), result in zip(widths.items(), results, strict=True):
         # A loop of no steps does not know its results' shape.
         result = result.reshape(steps, signals.size(0), width).apply("Transpose", perm=[1, 0, 2])
@@ -79,12 +95,12 @@ def build(family: Family, notes: dict[str, str]) -> bytes:
     described = {
         "format_version": ONNX_FORMAT,
         "family": model.family,
-        "rate_hz": family.rate_hz,
+        "rate_hz": rate_hz,
         "dt_ms": model.network.graph.dt_ms,
-        "signals": family.takes,
-        "channels": family.channel_names,
-        "estimate": family.gives,
-        "estimate_columns": list(family.columns),
+        "signals": model.encoder.takes,
+        "channels": model.encoder.channel_names,
+        "estimate": meaning.gives,
+        "estimate_columns": list(meaning.names),
         "spike_populations": sizes,
         "state": "zeros at the start of a stream, then the last call's next_state",
         "state_size": state.size,
@@ -105,7 +121,7 @@ def open_session(content: bytes) -> onnxruntime.InferenceSession:
 def run_in_chunks(
     session: onnxruntime.InferenceSession, signals: np.ndarray, cuts: Iterable[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate and the spikes for [batch, time, channel], cut before these samples."""
+    """Return the estimate and the spikes for [batch, time, channel], cut before these samples."""
     state, results = np.zeros((len(signals), session.get_inputs()[1].shape[1])), []
     for chunk in np.split(signals, sorted(cuts), axis=1):
         *result, state = session.run(None, {"signals": chunk, "state": state})
@@ -114,29 +130,40 @@ def run_in_chunks(
     return estimate, spikes
 
 
+def example(model: SpikingModel, rate_hz: float, random: np.random.Generator) -> np.ndarray:
+    """Return made-up [time, channel] signals that make the model fire."""
+    samples = math.ceil(_CHECKED_STEPS / model.hold(rate_hz).steps_per_sample)
+    return model.encoder.example(samples, rate_hz, random)
+
+
 def compare(
-    family: Family, signals: np.ndarray, estimate: np.ndarray, spikes: np.ndarray
+    model: SpikingModel,
+    rate_hz: float,
+    signals: np.ndarray,
+    estimate: np.ndarray,
+    spikes: np.ndarray,
 ) -> tuple[Agreement, float]:
-    """One trial beside the model's own run: its spikes, and how far the last estimate is off."""
-    own_spikes, own_estimate = family.reference(signals)
-    agreement = Agreement.of(raster(own_spikes, _output_sizes(family.model), len(spikes)), spikes)
+    """Hold one trial against the model's own run. Return its spikes' agreement, and how far the
+    last estimate is off."""
+    stream = model.stream(rate_hz, noise=False, record=True, check_range=False)
+    stream.push(signals)
+    own_spikes = raster(stream.recorded_spikes(), model.readout.populations, len(spikes))
+    own_estimate = stream.as_exported().numpy()
     both_silent = np.isnan(own_estimate) & np.isnan(estimate[-1])
-    gaps = np.nan_to_num(np.abs(own_estimate - estimate[-1]), nan=np.inf)
-    return agreement, float(np.where(both_silent, 0, gaps).max())
+    # float32 cannot hold a large estimate to within a fixed amount.
+    gaps = np.abs(own_estimate - estimate[-1]) - 1e-6 * np.abs(own_estimate)
+    gap = np.where(both_silent, 0, np.nan_to_num(gaps, nan=np.inf)).max(initial=0)
+    return Agreement.of(own_spikes, spikes), float(gap)
 
 
-def _output_sizes(model: Any) -> dict[str, int]:
-    return {name: model.network.layout.sizes[name] for name in terminals(model).outputs}
-
-
-def _check(family: Family, session: onnxruntime.InferenceSession) -> Agreement:
+def _check(model: SpikingModel, rate_hz: float, session: onnxruntime.InferenceSession) -> Agreement:
     random = np.random.default_rng(0)
-    trials = np.array([family.sample(random) for _ in range(_CHECKED_TRIALS)], np.float32)
+    trials = np.array([example(model, rate_hz, random) for _ in range(_CHECKED_TRIALS)], np.float32)
     results = run_in_chunks(session, trials, random.integers(trials.shape[1], size=3))
-    compared = [compare(family, *each) for each in zip(trials, *results, strict=True)]
+    compared = [compare(model, rate_hz, *each) for each in zip(trials, *results, strict=True)]
     total = Agreement.total([agreement for agreement, _ in compared])
     # In a network with loops, one spike that rounding moved can change the rest of its trial.
-    good = sum(agreement.suffices(family.model.network) for agreement, _ in compared)
+    good = sum(agreement.suffices(model.network) for agreement, _ in compared)
     gap = max((gap for each, gap in compared if each.shared_fraction == 1), default=0)
     if 2 * good < len(trials) or gap > 1e-2:
         raise InputError(

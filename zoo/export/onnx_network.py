@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from zoo.export.onnx_parts import tracing
 from zoo.export.onnx_state import PackedState, Variables
 from zoo.export.symbolic import Symbol, cat
 from zoo.kernels.interface import NEGLIGIBLE
@@ -52,7 +53,8 @@ class NetworkStep:
                         arriving[sign] = total + added if isinstance(total, Symbol) else added
             state = tuple(carried[variable] for variable in self._variables[name])
             step: Any = population.neuron.step
-            spikes[name], state = step(state, current, *arriving.values(), graph.dt_ms)
+            with tracing(population.neuron):
+                spikes[name], state = step(state, current, *arriving.values(), graph.dt_ms)
             for variable, value in zip(self._variables[name], state, strict=True):
                 # A decaying current would end as a subnormal number, which is slow.
                 carried[variable] = value.apply("Shrink", lambd=float(NEGLIGIBLE))

@@ -157,7 +157,12 @@ class Symbol:
         raised = self if min is None else self.maximum(min)
         return raised if max is None else raised.minimum(max)
 
+    def __bool__(self) -> bool:
+        raise NotImplementedError("a branch on a tensor's value is not traced; use torch.where")
+
     def __pow__(self, exponent: int) -> "Symbol":
+        if exponent < 1 or exponent % 1:
+            raise NotImplementedError(f"the power {exponent} is not traced")
         if exponent == 1:
             return self
         half = self ** (exponent // 2)
@@ -165,6 +170,18 @@ class Symbol:
 
     def sigmoid(self) -> "Symbol":
         return 1 / (1 + (-self).exp())  # ONNX Runtime's Sigmoid is coarse near 0
+
+    def relu(self, inplace: bool = False) -> "Symbol":
+        return self.maximum(0)
+
+    def tanh(self) -> "Symbol":
+        return 2 * (2 * self).sigmoid() - 1
+
+    def softmax(self, dim: int) -> "Symbol":
+        return self.apply("Softmax", axis=dim)
+
+    def linear(self, weight: torch.Tensor, bias: torch.Tensor | None = None) -> "Symbol":
+        return self @ weight.T + (0 if bias is None else bias)
 
     def zeros_like(self) -> "Symbol":
         return 0 * self
@@ -196,6 +213,8 @@ class Symbol:
 
     def __getitem__(self, index: tuple[Any, ...]) -> "Symbol":
         """Of the form [..., a, b], with slices, numbers and symbols that hold numbers."""
+        if not isinstance(index, tuple) or index[0] is not Ellipsis or None in map(_step_of, index):
+            raise NotImplementedError("an index must begin with ..., and have no step or new axis")
         result, axis = self, -1
         for part in index[:0:-1]:
             if not isinstance(part, slice):
@@ -206,6 +225,10 @@ class Symbol:
                 result = result.apply("Slice", [part.start or 0], [stop], [axis])
             axis -= 1
         return result
+
+
+def _step_of(part: Any) -> int | None:
+    return None if part is None or (isinstance(part, slice) and part.step) else 1
 
 
 def cat(parts: Sequence[Any], dim: int) -> Symbol:

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor, nn
 
+from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.network import Network
+
+Group = dict[str, Any]  # one of an optimiser's `param_groups`
 
 
 class AdaptiveRate(Settings):
@@ -39,10 +42,11 @@ class AdaptiveRate(Settings):
 class Optimisation(Settings):
     """A config's `optimisation` section. With Adam, a learning rate is a step in pA."""
 
+    freeze: tuple[Literal["encoder", "network", "readout"], ...] = ()  # parts that do not learn
     optimiser: Literal["adam", "sgd"] = "adam"
     learning_rate: PositiveFloat = 0.5
     offset_learning_rate: NonNegativeFloat = 0.05
-    encoder_learning_rate: NonNegativeFloat = 0.5
+    encoder_learning_rate: NonNegativeFloat = 0.5  # the readout's too
     # Beyond this fan-in a projection's steps shrink with its root, as its weights act together.
     reference_fan_in: PositiveFloat | None = None
     schedule: Literal["cosine", "adaptive", "constant"] = "cosine"
@@ -53,7 +57,10 @@ class Optimisation(Settings):
     activity_decay_gain: NonNegativeFloat = 0.0  # M
     activity_decay_scale_hz: PositiveFloat = 1.0  # s
 
-    def build(self, model: nn.Module, network: Network) -> torch.optim.Optimizer:
+    def build(
+        self, model: nn.Module, network: Network, fused: bool = True
+    ) -> torch.optim.Optimizer:
+        """Return the optimiser. Each parameter has a group, with its first rate in `full_lr`."""
         rates = dict.fromkeys(model.parameters(), self.encoder_learning_rate)
         rates |= dict.fromkeys(network.offsets_pa.values(), self.offset_learning_rate)
         for weights in network.weights_pa.values():
@@ -64,25 +71,47 @@ class Optimisation(Settings):
             for parameter, rate in rates.items()
             if parameter.requires_grad
         ]
+        if not groups:
+            raise InputError("nothing is left to train: see model.optimisation.freeze")
         if self.optimiser == "sgd":
             return torch.optim.SGD(groups)
         # The count rule's gradients are small by its slope factor, and so must ε be.
-        return torch.optim.Adam(groups, eps=1e-12, fused=True)
+        return torch.optim.Adam(groups, eps=1e-12, fused=fused)
 
     def rate_factor(self, progress: float, epoch_errors: Sequence[float]) -> float:
-        """What the learning rates are multiplied by, `progress` (0 to 1) into the run."""
+        """Return what the learning rates are multiplied by, `progress` (0 to 1) into the run."""
         if self.schedule == "cosine":
             return 0.5 * (1 + math.cos(math.pi * min(progress, 1)))
         return self.adaptive.factor(epoch_errors) if self.schedule == "adaptive" else 1.0
 
     @torch.no_grad()
-    def decay(self, network: Network, rates_hz: Mapping[str, Tensor], rate_factor: float) -> None:
-        if not self.weight_decay:
-            return
-        # A schedule that ends at zero must take the decay with it, or nothing would oppose it.
-        kappa = self.weight_decay * (rate_factor if self.schedule == "cosine" else 1)
-        for projection in network.graph.projections:
-            if projection.train_weights:
+    def decay(
+        self, network: Network, rates_hz: Mapping[str, Tensor], groups: Sequence[Group]
+    ) -> None:
+        """Shrink the weights that are in these groups. An optimiser that a user built has none."""
+        ours = {group["params"][0]: group for group in groups if "full_lr" in group}
+        for projection in network.graph.projections if self.weight_decay else ():
+            weights_pa = network.weights_pa[projection.name]
+            if (group := ours.get(weights_pa)) and weights_pa.requires_grad:
+                # A rate that falls to zero must take the decay with it, or nothing would oppose it.
+                follows = self.schedule == "cosine" or not is_scheduled(group)
+                kappa = self.weight_decay * (group["lr"] / group["full_lr"] if follows else 1)
                 busy = torch.sigmoid(rates_hz[projection.target] / self.activity_decay_scale_hz)
-                shrink = (kappa * (1 + self.activity_decay_gain * busy)).clamp(max=1)
-                network.weights_pa[projection.name].mul_(1 - shrink)
+                weights_pa.mul_(1 - (kappa * (1 + self.activity_decay_gain * busy)).clamp(max=1))
+
+
+def is_scheduled(group: Group) -> bool:
+    """Return whether the config's schedule sets this group's rate.
+
+    It lets go of a rate that a user or a PyTorch scheduler has set, and never had that of another
+    optimiser.
+    """
+    ours = "full_lr" in group and "initial_lr" not in group
+    return ours and group["lr"] == group.get("scheduled_lr", group["full_lr"])
+
+
+def schedule(groups: Sequence[Group], factor: float) -> None:
+    """Set the rate of each scheduled group to `factor` times its full rate."""
+    for group in groups:
+        if is_scheduled(group):
+            group["lr"] = group["scheduled_lr"] = group["full_lr"] * factor

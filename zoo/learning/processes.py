@@ -1,7 +1,7 @@
 """One update made by several processes, equal to that of one process on the same total batch.
 
 Each process reads its own trials. What depends on the batch as a whole, such as random draws and
-medians, each then works out alike for the whole batch, and runs the network on its share of it.
+medians, each then works out alike for the whole batch, and runs the network on its shard of it.
 """
 
 import functools
@@ -13,7 +13,7 @@ import torch.distributed as distributed
 from torch import Tensor
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     """A process's rows of the whole batch, and the factors that suit DDP's mean over processes."""
 
     rows: slice
@@ -25,15 +25,15 @@ class Processes(NamedTuple):
     rank: int = 0
     number: int = 1
 
-    def share(self, trials: int) -> Share:
-        """Of a whole batch. A process that is left without a trial runs the last, for nothing."""
+    def shard(self, trials: int) -> Shard:
+        """Return this process's part of a batch. Left without a trial, it runs the last in vain."""
         if self.rank >= trials:
-            return Share(slice(trials - 1, trials), 0.0, 0.0)
+            return Shard(slice(trials - 1, trials), 0.0, 0.0)
         own = len(range(self.rank, trials, self.number))
-        return Share(slice(self.rank, trials, self.number), self.number, self.number * own / trials)
+        return Shard(slice(self.rank, trials, self.number), self.number, self.number * own / trials)
 
     def whole_batch(self, batch: Mapping[str, Tensor], names: Sequence[str]) -> dict[str, Tensor]:
-        """`trial` and these entries of all processes' batches, as one process would read them."""
+        """Return `trial` and these entries of all processes' batches, as one would read them."""
         own = {name: batch[name] for name in ("trial", *names)}
         if self.number == 1:
             return own
@@ -45,7 +45,7 @@ class Processes(NamedTuple):
         return {name: values[: len(numbers)] for name, values in whole.items()}
 
     def gather(self, value: Any) -> list[Any]:
-        """Each process's value, by rank. It goes from host to host, so no GPU is waited for."""
+        """Return each process's value, by rank. It goes from host to host, so no GPU waits."""
         if self.number == 1:
             return [value]
         values: list[Any] = [None] * self.number

@@ -1,25 +1,14 @@
-"""A LightningModule for each family."""
+"""One model for every kind of data: encoder, network and readout. Nothing here knows Lightning."""
 
-from zoo.models.base import ZooModel
-from zoo.models.cuneate import CuneateNucleus
-from zoo.models.force import ForceDecoder
-from zoo.models.skin import SkinLocaliser
-from zoo.models.texture import TextureAfferent, TextureClassifier
+from _somatozoo.lazy import lazy_attributes
+from zoo.models.inputs import InputSpec
+from zoo.models.model import SpikingModel, TrialResult
+from zoo.models.pipeline import ModelState
+from zoo.models.stream import Stream
 
-# A checkpoint names a family from this list, never a class to import.
-FAMILIES: dict[str, type[ZooModel]] = {
-    "skin": SkinLocaliser,
-    "force": ForceDecoder,
-    "texture": TextureClassifier,
-    "cuneate": CuneateNucleus,
-}
+__all__ = ["InputSpec", "ModelState", "SpikingModel", "Stream", "TrialResult"]
 
-__all__ = [
-    "FAMILIES",
-    "CuneateNucleus",
-    "ForceDecoder",
-    "SkinLocaliser",
-    "TextureAfferent",
-    "TextureClassifier",
-    "ZooModel",
-]
+# The released classes were first defined here.
+_RELEASED = ("FAMILIES", "ZooModel", "SkinLocaliser", "CuneateNucleus", "ForceDecoder")
+_RELEASED += ("TextureAfferent", "TextureClassifier")  # type: ignore[assignment]
+__getattr__ = lazy_attributes(__name__, dict.fromkeys(_RELEASED, "zoo.families"))

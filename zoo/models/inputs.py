@@ -1,4 +1,7 @@
-"""Check the arrays that a user hands to a model of any family."""
+"""How a model takes its signals, and the arrays that a user may hand it."""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -6,15 +9,73 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from _somatozoo.errors import InputError
+from zoo.encoders import SampleHold
+
+SAME_RATE = 0.05  # rates this close are one sensor's, on two clocks
 
 
-def as_signals(values: ArrayLike | Tensor, what: str = "signals") -> Tensor:
-    """A tensor as it is, and anything else in float64."""
-    refusal = InputError(f"{what} must be a rectangular array of real numbers")
+class InputSpec(NamedTuple):
+    """What a model's training data decided about its input."""
+
+    population: str = "afferents"  # which the encoder drives
+    rate_hz: float | None = None  # of the training data, if that is known
+    encoder_rate_hz: float | None = None  # signals are resampled to it; None takes any rate
+    counts: bool = False  # samples count events, so resampling adds them up
+    frame: int = 1  # counts wait until this many resampled bins are complete
+    snapshot_ms: float | None = None  # how long a snapshot is held; None if it takes none
+    trained_on_snapshots: bool = False
+    removes_offset: bool = False  # each recording's first sample is subtracted from it
+    trial_s: float = 0.0  # how long a list of events lasts if it does not say
+
+
+class Resampler:
+    """Brings signals to the encoder's rate: levels by the newest sample, counts by their sum."""
+
+    def __init__(self, spec: InputSpec, rate_hz: float) -> None:
+        SampleHold(rate_hz, 1.0)  # refuses a rate that is none
+        self.rate_hz = own_hz = spec.encoder_rate_hz or rate_hz
+        self._counts, self._frame = spec.counts, spec.frame
+        tolerance = 0 if spec.counts else SAME_RATE
+        same = math.isclose(rate_hz, own_hz, rel_tol=tolerance)
+        self.hold = SampleHold(rate_hz, 1000 / (rate_hz if same else own_hz))
+        self.changes_rate = self.hold.steps_per_sample != 1
+
+    def given_after(self, samples: Any) -> Any:
+        """Return how many samples it has given after taking `samples`, a number or a tensor."""
+        given, taken = self.hold.steps_per_sample.as_integer_ratio()
+        if self._counts:
+            return samples * given // taken // self._frame * self._frame
+        return -(-samples * given // taken)
+
+    def run(
+        self, signals: Tensor, before: int, waiting: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Resample a [batch, time, channel] chunk that follows `before` samples.
+
+        `waiting` are the counts of unfinished bins, which are returned for the next chunk.
+        """
+        if not self.changes_rate and self._frame == 1:
+            return signals, None
+        batch, samples, channels = signals.shape
+        if not self._counts:
+            return signals[:, self.hold.sample_of_step(samples, before).to(signals.device)], None
+        given, taken = self.hold.steps_per_sample.as_integer_ratio()
+        done, complete = self.given_after(before), self.given_after(before + samples)
+        bin_of_sample = torch.arange(before, before + samples + 1) * given // taken - done
+        bins = signals.new_zeros(batch, int(bin_of_sample[-1]) + 1, channels)
+        if waiting is not None:
+            bins[:, : waiting.shape[1]] = waiting
+        bins = bins.index_add(1, bin_of_sample[:-1].to(signals.device), signals)
+        return bins[:, : complete - done], bins[:, complete - done :].clone()
+
+
+def as_signals(values: ArrayLike | Tensor) -> Tensor:
+    """Return a tensor of floating-point numbers as it is, and anything else in float64."""
+    refusal = InputError("signals must be a rectangular array of real numbers")
     if isinstance(values, Tensor):
         if values.is_complex():
             raise refusal
-        return values.detach()
+        return values if values.is_floating_point() else values.double()
     try:
         if not np.iscomplexobj(values):  # NumPy would drop the imaginary parts
             return torch.from_numpy(np.array(values, dtype=float, order="C"))
@@ -23,33 +84,25 @@ def as_signals(values: ArrayLike | Tensor, what: str = "signals") -> Tensor:
     raise refusal
 
 
-def as_trials(signals: Tensor) -> Tensor:
-    """[trial, time, channel], from that or from one recording."""
-    if signals.ndim not in (2, 3) or not signals.numel():
-        raise InputError(
-            f"signals must be [time, channel] and not empty, not {list(signals.shape)}"
-        )
-    return signals if signals.ndim == 3 else signals[None]
+def as_samples(chunk: ArrayLike | Tensor, channels: int) -> Tensor:
+    """Return a chunk as [time, channel]. A single sample may be [channel]."""
+    samples = as_signals(chunk).detach()
+    if samples.ndim == 1:
+        return samples.reshape(-1, channels) if channels == 1 or not len(samples) else samples[None]
+    if samples.ndim != 2:
+        raise InputError(f"signals must be [time, {channels}], not {list(samples.shape)}")
+    return samples
 
 
-def required_rate(rate_hz: float | None) -> float:
-    if rate_hz is None:
-        raise InputError("the sampling rate is missing; give it with --rate-hz or rate_hz=")
-    return rate_hz
+def as_trials(signals: Any, channels: int) -> Any:
+    """Return a sequence of trials, from one [time, channel] or from several of any lengths."""
+    if isinstance(signals, list | tuple) and signals and all(_axes(each) == 2 for each in signals):
+        return [as_samples(each, channels) for each in signals]
+    signals = as_signals(signals).detach()
+    if not signals.numel():
+        raise InputError(f"the signals are empty: {list(signals.shape)} holds no samples")
+    return signals if signals.ndim == 3 else as_samples(signals, channels)[None]
 
 
-def read_chunk(
-    chunk: ArrayLike | Tensor, channels: int, removes_offset: bool, offset: Tensor | None
-) -> tuple[Tensor, Tensor | None]:
-    """A chunk as [time, channel], and the stream's first sample if that is subtracted from it.
-
-    The stream keeps the new offset only once the chunk has passed its model's checks.
-    """
-    signals = as_signals(chunk)
-    if signals.ndim not in (1, 2):
-        raise InputError(f"a chunk must be [time, channel]; it is {list(signals.shape)}")
-    signals = torch.atleast_2d(signals)
-    if removes_offset and len(signals) and signals.shape[1] == channels:
-        offset = signals[0].double().clone() if offset is None else offset
-        signals = signals - offset
-    return signals, offset
+def _axes(values: Any) -> int:
+    return values.ndim if hasattr(values, "ndim") else as_signals(values).ndim

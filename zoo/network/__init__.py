@@ -1,7 +1,7 @@
 """Populations joined by projections, and the one engine that runs them."""
 
 from zoo.network.activity import Activity, NetworkState, Spikes
-from zoo.network.device import upload
+from zoo.network.device import exact, upload
 from zoo.network.engines import Backend
 from zoo.network.graph import Background, Graph, Population, Projection
 from zoo.network.network import Network
@@ -17,6 +17,7 @@ __all__ = [
     "Population",
     "Projection",
     "Spikes",
+    "exact",
     "noise_keys",
     "upload",
 ]

@@ -1,7 +1,7 @@
-"""Hand a tensor to a GPU without waiting for it."""
+"""Where, and in which precision, a tensor is computed."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 def upload(tensor: Tensor, to: Tensor | torch.device) -> Tensor:
@@ -14,3 +14,12 @@ def upload(tensor: Tensor, to: Tensor | torch.device) -> Tensor:
     # Only a copy from pinned memory is sure to be queued.
     pinned = tensor.contiguous().pin_memory() if to.type == "cuda" else tensor
     return pinned.to(to, non_blocking=True)
+
+
+def exact(part: nn.Module, values: Tensor) -> Tensor:
+    """Return `values` in float64, unless `part` is learning or on an accelerator.
+
+    A matrix product in float64, once rounded, does not depend on how a stream is cut.
+    """
+    learning = part.training and torch.is_grad_enabled()
+    return values if learning or values.device.type != "cpu" else values.double()

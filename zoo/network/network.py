@@ -13,9 +13,12 @@ from _somatozoo.errors import InputError, suggestion
 from zoo.network.activity import Activity, NetworkState, Run
 from zoo.network.device import upload
 from zoo.network.engines import Backend, choose_engine
-from zoo.network.graph import Graph
+from zoo.network.graph import Graph, Population
 from zoo.network.layout import Layout
 from zoo.network.quantisation import quantise
+from zoo.neurons import SpikeSource
+
+MOST_SPIKES_PER_STEP = 255  # of a spike source
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +37,10 @@ class Network(nn.Module):
         super().__init__()
         self.layout = Layout(graph)
         self.backend = backend
+        # For projections that are not all-to-all: [source, target], true where synapses exist.
+        self.masks: dict[str, Tensor] = {}
         self._announced = ""
+        self._variants: dict[tuple[str, str], Network] = {}
         sizes, generator = self.layout.sizes, torch.Generator().manual_seed(seed)
         self.weights_pa = nn.ParameterDict()
         for projection in graph.projections:
@@ -57,13 +63,34 @@ class Network(nn.Module):
     def graph(self) -> Graph:
         return self.layout.graph
 
-    @torch.no_grad()
     def constrain(self) -> None:
-        """Clip weights and offsets to their signs and bounds; due after each update."""
+        """Clip weights and offsets to their signs, bounds and masks. Due after each update."""
+        # Through `data`, so that a graph that awaits its backward pass stays valid.
         for projection in self.graph.projections:
-            self.weights_pa[projection.name].clamp_(*projection.bounds_pa)
+            self.weights_pa[projection.name].data.clamp_(*projection.bounds_pa)
+        for name, mask in self.masks.items():
+            weights_pa = self.weights_pa[name].data
+            weights_pa.masked_fill_(upload(~mask, weights_pa.device), 0)
         for name, population in self.graph.populations.items():
-            self.offsets_pa[name].clamp_(*population.offset_bounds_pa)
+            self.offsets_pa[name].data.clamp_(*population.offset_bounds_pa)
+
+    def alone(self, name: str) -> "Network":
+        """Return a network of this population alone, on this network's own offsets."""
+        populations = {name: self.graph.populations[name]}
+        return self._variant(("alone", name), populations=populations, projections=())
+
+    def played(self, name: str) -> "Network":
+        """Return this network with a source of recorded spikes in place of a population."""
+        source = Population(size=self.layout.sizes[name], neuron=SpikeSource())
+        return self._variant(("played", name), populations=self.graph.populations | {name: source})
+
+    def _variant(self, key: tuple[str, str], **changes: object) -> "Network":
+        if key not in self._variants:
+            self._variants[key] = Network(self.graph.model_copy(update=changes))
+        variant = self._variants[key]
+        variant.weights_pa, variant.offsets_pa = self.weights_pa, self.offsets_pa
+        variant.backend = self.backend
+        return variant
 
     def effective_weights_pa(self) -> dict[str, Tensor]:
         """The weights that spikes meet: rounded, if the graph sets `weight_bits`."""

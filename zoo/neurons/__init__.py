@@ -2,25 +2,22 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import SerializeAsAny
 
-from _somatozoo.settings import default_tag
 from zoo.neurons.adexp import AdExp, AdExpState
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 from zoo.neurons.cuba import Cuba
 from zoo.neurons.cuneate import Cuneate, CuneateState
 from zoo.neurons.izhikevich import Izhikevich, IzhikevichState
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
+from zoo.neurons.surrogate import spike
 
-AnyNeuron = Annotated[
-    LIF | Cuba | AdExp | Izhikevich | Cuneate | SpikeSource,
-    Field(discriminator="model"),
-    default_tag("model", "lif"),
-]
+AnyNeuron = Annotated[SerializeAsAny[Neuron], NEURONS.choice("lif")]
 
 __all__ = [
     "LIF",
+    "NEURONS",
     "AdExp",
     "AdExpState",
     "AnyNeuron",
@@ -32,4 +29,5 @@ __all__ = [
     "LIFState",
     "Neuron",
     "SpikeSource",
+    "spike",
 ]

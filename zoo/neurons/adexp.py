@@ -1,13 +1,13 @@
 """The adaptive exponential integrate-and-fire neuron of Brette and Gerstner 2005."""
 
 import math
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 from zoo.neurons.surrogate import spike
 
 # No membrane gets near these limits. They keep every value finite, whatever the input.
@@ -23,6 +23,7 @@ class AdExpState(NamedTuple):
     held_steps: Tensor  # for how many more steps V stays at its reset value
 
 
+@NEURONS.add("adexp")
 class AdExp(Neuron):
     """AdExp with exponential synapses. The defaults are a regular-spiking cortical cell.
 
@@ -44,7 +45,7 @@ class AdExp(Neuron):
     pass through a fast sigmoid of U − V_T in its place, and not through the reset or b.
     """
 
-    model: Literal["adexp"] = "adexp"
+    model: str = "adexp"
     capacitance_pf: PositiveFloat = 281.0
     leak_ns: PositiveFloat = 30.0
     rest_mv: float = -70.6

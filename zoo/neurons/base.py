@@ -5,17 +5,22 @@ from typing import Any
 
 from torch import Tensor
 
-from _somatozoo.settings import Settings
+from _somatozoo.settings import Registry, Settings
+
+NEURONS = Registry("neuron model", "model")
 
 
 class Neuron(Settings):
-    """A model's parameters and its step. State is a named tuple of [batch, neuron] tensors."""
+    """A neuron model: its constants as fields, and its step.
+
+    The state is a tuple of [batch, neuron] tensors. A model without fused kernels runs its step.
+    """
 
     model: str
 
     @abstractmethod
     def resting_state(self) -> tuple[float, ...]:
-        """The value from which each state variable starts."""
+        """Return the value from which each state variable starts."""
 
     @abstractmethod
     def step(

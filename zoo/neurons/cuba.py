@@ -1,13 +1,13 @@
 """The current-based neuron of NIR and snnTorch."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 from zoo.neurons.surrogate import spike
 
 
@@ -16,6 +16,7 @@ class CubaState(NamedTuple):
     i_pa: Tensor
 
 
+@NEURONS.add("cuba")
 class Cuba(Neuron):
     """A LIF neuron with one synapse for all its input, which reaches V within the same step.
 
@@ -30,7 +31,7 @@ class Cuba(Neuron):
     Gradients pass through the threshold as a fast sigmoid, and not through the reset.
     """
 
-    model: Literal["cuba"] = "cuba"
+    model: str = "cuba"
     capacitance_pf: PositiveFloat = 40.0
     leak_ns: NonNegativeFloat = 2.0
     rest_mv: float = 0.0  # like the threshold, counted from the reset value

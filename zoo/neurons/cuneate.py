@@ -1,13 +1,13 @@
 """The cuneate neuron of Rongala et al. 2018, as da Costa et al. 2025 use it."""
 
 import math
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 
 # A net inhibitory g is a negative conductance, under which V would fall without bound.
 FLOOR_MV = -150.0
@@ -26,6 +26,7 @@ class CuneateState(NamedTuple):
     g_ns: Tensor  # excitation minus inhibition
 
 
+@NEURONS.add("cuneate")
 class Cuneate(Neuron):
     """Exponential integrate-and-fire with low-threshold calcium and calcium-gated potassium.
 
@@ -46,7 +47,7 @@ class Cuneate(Neuron):
     There is no refractory period, so a step returns a count. Spikes carry no gradient.
     """
 
-    model: Literal["cuneate"] = "cuneate"
+    model: str = "cuneate"
     capacitance_pf: PositiveFloat = 43.0
     leak_ns: PositiveFloat = 8.1
     leak_mv: float = -62.3

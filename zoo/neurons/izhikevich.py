@@ -1,12 +1,12 @@
 """The neuron of Izhikevich 2003."""
 
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 from zoo.neurons.surrogate import spike
 
 _LONGEST_STEP_MS = 1.0  # in the model's own time
@@ -17,6 +17,7 @@ class IzhikevichState(NamedTuple):
     u_pa: Tensor
 
 
+@NEURONS.add("izhikevich")
 class Izhikevich(Neuron):
     """A quadratic neuron with a recovery current. The defaults are regular spiking.
 
@@ -36,7 +37,7 @@ class Izhikevich(Neuron):
     Gradients pass through the peak as a fast sigmoid, and not through the reset.
     """
 
-    model: Literal["izhikevich"] = "izhikevich"
+    model: str = "izhikevich"
     a: NonNegativeFloat = 0.02  # per ms
     b: float = 0.2  # pA per mV
     c_mv: float = -65.0

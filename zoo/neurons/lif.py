@@ -1,13 +1,13 @@
 """The leaky integrate-and-fire neuron of Ortone et al. 2026."""
 
 import math
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 from zoo.neurons.surrogate import spike
 
 
@@ -18,6 +18,7 @@ class LIFState(NamedTuple):
     held_steps: Tensor  # for how many more steps V stays at its reset value
 
 
+@NEURONS.add("lif")
 class LIF(Neuron):
     """Current-based LIF with exponential synapses. The defaults are the paper's.
 
@@ -35,7 +36,7 @@ class LIF(Neuron):
     Gradients pass through the threshold as a fast sigmoid, and not through the reset.
     """
 
-    model: Literal["lif"] = "lif"
+    model: str = "lif"
     capacitance_pf: PositiveFloat = 40.0
     leak_ns: NonNegativeFloat = 2.0
     rest_mv: float = -70.0

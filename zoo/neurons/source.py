@@ -1,16 +1,15 @@
 """A population that only passes on the spikes it is given."""
 
-from typing import Literal
-
 from torch import Tensor
 
-from zoo.neurons.base import Neuron
+from zoo.neurons.base import NEURONS, Neuron
 
 
+@NEURONS.add("source")
 class SpikeSource(Neuron):
     """Emits its input, which is a whole number of spikes (0 to 255) per neuron and step."""
 
-    model: Literal["source"] = "source"
+    model: str = "source"
 
     def resting_state(self) -> tuple[()]:
         return ()

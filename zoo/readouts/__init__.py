@@ -1,6 +1,23 @@
-"""Spikes -> position, class, force."""
+"""Spikes -> estimates -> records."""
 
-from zoo.readouts.contacts import Contact, ContactDecoder, Decoding
+from zoo.readouts.base import READOUTS, Readout, ReadoutLayout, ReadoutSettings
+from zoo.readouts.contacts import ContactDecoder, Decoding
+from zoo.readouts.outputs import Classes, Contact, Targets
+from zoo.readouts.rates import MeanRates, Traces
 from zoo.readouts.somatotopic import MapSettings, SomatotopicMap
 
-__all__ = ["Contact", "ContactDecoder", "Decoding", "MapSettings", "SomatotopicMap"]
+__all__ = [
+    "READOUTS",
+    "Classes",
+    "Contact",
+    "ContactDecoder",
+    "Decoding",
+    "MapSettings",
+    "MeanRates",
+    "Readout",
+    "ReadoutLayout",
+    "ReadoutSettings",
+    "SomatotopicMap",
+    "Targets",
+    "Traces",
+]

@@ -1,12 +1,17 @@
 """A contact lies at the mean place of the map's spikes (da Costa et al. 2025, eq. 17)."""
 
-from typing import Annotated, NamedTuple
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor
 
 from _somatozoo.settings import Settings
-from zoo.readouts.contacts import Contact
+from zoo.readouts.base import State
+from zoo.readouts.outputs import Contact
+from zoo.readouts.skin_map import MapDecoder, SkinMap
 
 WindowMs = Annotated[float, Field(ge=10, le=1e6)]
 
@@ -30,16 +35,21 @@ class Estimate(NamedTuple):
 
 
 def centroid_mm(neuron: np.ndarray, centres_mm: np.ndarray) -> np.ndarray:
-    """[1, 2] from the neuron of each spike; [0, 2] if there is none."""
+    """Return the mean place [1, 2] of the neuron of each spike, or [0, 2] if there is none."""
     return centres_mm[neuron].mean(0, keepdims=True) if len(neuron) else np.zeros((0, 2))
 
 
-class CentroidDecoder:
-    """Decodes one recording, in chunks of any length. It keeps one window's spikes."""
+class CentroidDecoder(MapDecoder):
+    """Keeps one window's spikes. `estimates` are the sliding windows that the last chunk ended.
+
+    A silent window gives no estimate.
+    """
 
     def __init__(
         self, settings: CentroidDecoding, centres_mm: np.ndarray, dt_ms: float, trial: int = 0
     ) -> None:
+        super().__init__()
+        self.estimates: list[Estimate] = []
         self._centres_mm, self._dt_s, self._trial = centres_mm, dt_ms / 1000, trial
         self._min_spikes = settings.min_spikes
         self._window, self._stride, self._bridge = (
@@ -52,20 +62,17 @@ class CentroidDecoder:
         self._first = self._last = 0
         self._counts = np.zeros(len(centres_mm), np.int64)
 
-    def push(
-        self, step: np.ndarray, neuron: np.ndarray, steps: int
-    ) -> tuple[list[Contact], list[Estimate]]:
-        """Take the spikes of the next `steps` steps; return the contacts and windows that ended.
+    def begin_chunk(self) -> None:
+        self.estimates = []
 
-        `step` is sorted and counts from the chunk's start. A silent window gives no estimate.
-        """
+    def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> list[Contact]:
         step, start = step + self._steps, self._steps
         self._steps += steps
-        return self._follow_contacts(step, neuron), self._slide(step, neuron, start)
+        self.estimates += self._slide(step, neuron, start)
+        return self._follow_contacts(step, neuron)
 
     @property
     def touching(self) -> list[Contact]:
-        """The contact in progress, as it stands now."""
         if (spikes := self._counts.sum()) < self._min_spikes:
             return []
         x_mm, y_mm = (self._counts @ self._centres_mm / spikes).tolist()
@@ -102,3 +109,36 @@ class CentroidDecoder:
                 estimates.append(Estimate(*times_s, x_mm, y_mm, len(inside)))
         self._recent = recent[:, recent[0] >= self._steps - self._window]
         return estimates
+
+
+class CentroidMap(SkinMap):
+    """The map of the cuneate neurons' receptive fields."""
+
+    decoder_options = ("window_ms", "stride_ms", "bridge_ms", "min_spikes")
+    stored_names: ClassVar[Mapping[str, str]] = {"positions_mm": "centres_mm"}
+
+    def __init__(self, neurons: int, decoding: CentroidDecoding, dt_ms: float) -> None:
+        super().__init__(decoding, neurons, dt_ms)
+        numbers = ("steps", "spikes", "first_step", "last_step")
+        self.state_widths = dict.fromkeys(numbers, 1) | {"sum_mm": 2}
+
+    def decoder(self, trial: int = 0, **options: Any) -> CentroidDecoder:
+        settings = CentroidDecoding.parse(self.settings.model_dump() | options)
+        return CentroidDecoder(
+            settings, self.positions_mm.cpu().double().numpy(), self.dt_ms, trial
+        )
+
+    def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
+        """Advance the decoder's contacts by one step."""
+        now, fired = state["steps"], counts.sum(1, True)
+        last_step = torch.where(fired > 0, now, state["last_step"])
+        alive = now - last_step < max(round(self.settings.bridge_ms / self.dt_ms), 1)
+        state = {
+            "steps": now + 1,
+            "spikes": (state["spikes"] + fired) * alive,
+            "first_step": torch.where(state["spikes"] > 0, state["first_step"], now),
+            "last_step": last_step,
+            "sum_mm": (state["sum_mm"] + counts @ self.positions_mm.to(counts)) * alive,
+        }
+        enough = state["spikes"] >= self.settings.min_spikes
+        return self.contact_in_progress(enough, state, state["sum_mm"] / state["spikes"]), state

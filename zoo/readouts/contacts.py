@@ -1,26 +1,22 @@
 """The online decoder: the map's spikes in, contacts out."""
 
 import math
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
 import numpy as np
+import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat
+from torch import Tensor
 
 from _somatozoo.settings import Settings
 from zoo.readouts.barycentre import BarycentreDetector
+from zoo.readouts.outputs import Contact
 from zoo.readouts.peaks import MOST_CONTACTS, PeakDetector
-from zoo.readouts.somatotopic import SomatotopicMap
-from zoo.readouts.tracking import Tracker
+from zoo.readouts.skin_map import MapDecoder
+from zoo.readouts.tracking import Track, Tracker
 
 _FULL_PRESS_MS = 700.0
-
-
-class Contact(NamedTuple):
-    trial: int
-    start_s: float
-    end_s: float
-    x_mm: float
-    y_mm: float
+_WINDOW_SIGMAS = 3.0  # in widths of a contact's bump
 
 
 class Decoding(Settings):
@@ -28,6 +24,7 @@ class Decoding(Settings):
 
     tau_ms: PositiveFloat = 100.0
     threshold_hz: PositiveFloat = 0.02  # for the map's mean activity
+    # These two shape the running estimate, which `contact_position_mm` does not use.
     quantile: Annotated[float, Field(ge=0, le=1)] = 0.9
     smoothing_per_ms: Annotated[float, Field(ge=0, lt=1)] = 0.9975  # the paper's α
     # The paper asks that the threshold be exceeded "steadily"; these three define that.
@@ -49,22 +46,43 @@ class Decoding(Settings):
         return self.model_copy(update={name: factor * getattr(self, name) for name in unset})
 
 
-class ContactDecoder:
+def contact_position_mm(counts: Tensor, positions_mm: Tensor, sigma_mm: float) -> Tensor:
+    """Return where a contact lies, [..., 2], from the [..., neuron] spike counts n that it drew.
+
+        centre   = Σ n²·p / Σ n²
+        position = Σ n·g·p / Σ n·g,    g = exp(−|p − centre|² / 2(3σ)²)
+
+    p is a neuron's place, and σ the width of a contact's bump. Nearly all of the spikes come while
+    the skin is pressed, so the few that follow the release hardly count. g removes stray ones.
+    """
+    x_mm, y_mm = positions_mm.T
+
+    def barycentre_mm(weights: Tensor) -> Tensor:
+        return weights @ positions_mm / weights.sum(-1, True)
+
+    centre_mm = barycentre_mm(counts * counts)
+    squared_mm2 = (centre_mm[..., :1] - x_mm) ** 2 + (centre_mm[..., 1:] - y_mm) ** 2
+    window = (squared_mm2 / (-2 * (_WINDOW_SIGMAS * sigma_mm) ** 2)).clamp(min=-100).exp()
+    return barycentre_mm(counts * window)
+
+
+class ContactDecoder(MapDecoder):
     """Decodes one recording, in chunks of any length, with a fixed amount of memory."""
 
     def __init__(
         self,
         settings: Decoding,
-        skin_map: SomatotopicMap,
+        positions_mm: np.ndarray,
+        sigma_mm: float,
         dt_ms: float,
         multitouch: bool = False,
         trial: int = 0,
     ) -> None:
+        super().__init__()
         self._dt_ms, self._trial = dt_ms, trial
-        positions_mm = skin_map.positions_mm.cpu().double().numpy()
+        self._positions_mm, self._sigma_mm = torch.from_numpy(positions_mm), sigma_mm
         self._detector: BarycentreDetector | PeakDetector
         if multitouch:
-            sigma_mm = float(skin_map.sigma_mm)
             slots, reach_mm = 2 * MOST_CONTACTS, settings.suppression_sigmas * sigma_mm
             excess_ms = settings.peak_excess_ms
             self._detector = PeakDetector(
@@ -81,6 +99,7 @@ class ContactDecoder:
                 positions_mm, dt_ms, settings.tau_ms, settings.quantile, settings.threshold_hz
             )
         self._tracker = Tracker(
+            positions_mm,
             slots,
             reach_mm,
             confirm_steps=round(settings.confirm_ms / dt_ms),
@@ -90,21 +109,27 @@ class ContactDecoder:
         )
 
     def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> list[Contact]:
-        """Take the spikes of the next `steps` steps, and return the contacts that ended in them.
-
-        `step` is sorted and counts from the chunk's start.
-        """
         spikes = np.ascontiguousarray(step, np.int64), np.ascontiguousarray(neuron, np.int64)
-        return self._as_contacts(self._tracker.push(self._detector.push(*spikes, steps)))
+        return self._as_contacts(self._tracker.push(self._detector.push(*spikes, steps), *spikes))
 
     @property
     def touching(self) -> list[Contact]:
-        """The contacts in progress, as they stand now."""
         return self._as_contacts(self._tracker.open)
 
-    def _as_contacts(self, tracks: np.ndarray) -> list[Contact]:
-        dt_ms = self._dt_ms
-        return sorted(
-            Contact(self._trial, first * dt_ms / 1000, (last + 1) * dt_ms / 1000, x_mm, y_mm)
-            for first, last, *_, x_mm, y_mm in tracks.tolist()
-        )
+    @property
+    def running_mm(self) -> list[tuple[float, float]]:
+        """The running estimate of each contact in progress, which follows a touch that moves."""
+        return [track.running_mm for track in sorted(self._tracker.open, key=lambda t: t[:2])]
+
+    def _as_contacts(self, tracks: list[Track]) -> list[Contact]:
+        contacts, dt_ms = [], self._dt_ms
+        for first, last, (x_mm, y_mm), counts in tracks:
+            if counts.any():
+                place = contact_position_mm(
+                    torch.from_numpy(counts), self._positions_mm, self._sigma_mm
+                )
+                x_mm, y_mm = place.tolist()
+            contacts.append(
+                Contact(self._trial, first * dt_ms / 1000, (last + 1) * dt_ms / 1000, x_mm, y_mm)
+            )
+        return sorted(contacts)

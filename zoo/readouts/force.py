@@ -1,13 +1,17 @@
 """From the spikes of a flexor and an extensor population to force."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from zoo.readouts.base import Readout, ReadoutLayout, State
+from zoo.readouts.outputs import Outputs
 
 FRAME_MS = 50  # force is estimated, and scored, this often
+FRAME_S = FRAME_MS / 1000
 FLEXORS, EXTENSORS = "flexors", "extensors"
 DIRECTIONS = {FLEXORS: 1, EXTENSORS: -1}  # flexion is positive
 
@@ -19,7 +23,23 @@ class ForceSample(NamedTuple):
     force_pct_mvc: float
 
 
-class ForceReadout(nn.Module):
+class FingerForces(Outputs):
+    row_type = ForceSample
+    gives = f"each finger's force in %MVC, renewed every {FRAME_MS} ms"
+    per_trial = False
+
+    def __init__(self, fingers: Sequence[str]) -> None:
+        self.names = list(fingers)
+
+    def records(self, trial: int, estimates: Tensor, starts_s: Sequence[float]) -> list[Any]:
+        return [
+            ForceSample(trial, round(start_s + FRAME_S, 6), finger, value + 0.0)  # never -0.0
+            for start_s, values in zip(starts_s, estimates.tolist(), strict=True)
+            for finger, value in zip(self.names, values, strict=True)
+        ]
+
+
+class ForceReadout(Readout):
     """Force is a population's mean rate, through a causal exponential kernel, times a scale.
 
     A population holds each finger's neurons in turn. With n its mean spike count in a frame Δ:
@@ -28,13 +48,14 @@ class ForceReadout(nn.Module):
         force = pct_mvc_per_hz · (r of the flexors − r of the extensors)
     """
 
-    def __init__(self, fingers: int, tau_ms: float, pct_mvc_per_hz: float) -> None:
-        super().__init__()
-        self.fingers, self.pct_mvc_per_hz = fingers, pct_mvc_per_hz
+    def __init__(self, layout: ReadoutLayout, tau_ms: float, pct_mvc_per_hz: float) -> None:
+        super().__init__(None, layout)
+        self.fingers, self.pct_mvc_per_hz = self.estimates, pct_mvc_per_hz
         self.decay = math.exp(-FRAME_MS / tau_ms)
+        self.state_widths = dict.fromkeys(self.populations, self.fingers)
 
     def rate_hz(self, counts: Tensor, before_hz: Tensor | None = None) -> Tensor:
-        """[batch, frame, neuron] counts as [batch, frame, finger] rates.
+        """Return one population's [batch, frame, neuron] counts as [batch, frame, finger] rates.
 
         `before_hz`, [batch, finger], is the last rate of the frames before these.
         """
@@ -51,9 +72,25 @@ class ForceReadout(nn.Module):
         return self.pct_mvc_per_hz * torch.stack(signed_hz).sum(0)
 
     def target_hz(self, population: str, force_pct_mvc: Tensor) -> Tensor:
-        """The rate that stands for this force. It is zero in the other direction."""
+        """Return the rate that stands for this force. It is zero in the other direction."""
         return (DIRECTIONS[population] * force_pct_mvc / self.pct_mvc_per_hz).clamp(min=0)
 
-    def forward(self, counts: Mapping[str, Tensor]) -> Tensor:
-        """Each population's [batch, frame, neuron] counts as [batch, frame, finger] %MVC."""
-        return self.force_pct_mvc({n: self.rate_hz(counts[n]) for n in DIRECTIONS if n in counts})
+    def run(self, counts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        state = state or self.resting_state(counts)
+        parts = zip(self.populations, counts.chunk(len(self.populations), 2), strict=True)
+        rates_hz = {name: self.rate_hz(own, state[name]) for name, own in parts}
+        return self.force_pct_mvc(rates_hz), {name: hz[:, -1] for name, hz in rates_hz.items()}
+
+    def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
+        groups = len(self.populations) * self.fingers
+        each = self.neurons // groups
+        raw_hz = counts @ (torch.eye(groups).repeat_interleave(each, 0).to(counts)) / each
+        rates_hz = {
+            name: self.decay * state[name]
+            + (1 - self.decay)
+            * 1000
+            / FRAME_MS
+            * raw_hz[..., k * self.fingers : (k + 1) * self.fingers]
+            for k, name in enumerate(self.populations)
+        }
+        return self.force_pct_mvc(rates_hz), rates_hz

@@ -1,14 +1,21 @@
 """The somatotopic map: a place on the skin for each output neuron."""
 
-from typing import Annotated
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat
-from torch import Tensor, nn
+from torch import Tensor
 
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
+from zoo.readouts.barycentre import SILENT_HZ
+from zoo.readouts.base import State
+from zoo.readouts.contacts import ContactDecoder, Decoding, contact_position_mm
+from zoo.readouts.skin_map import SkinMap
+from zoo.readouts.spatial_filter import FilteredDecoder
 
 
 class MapSettings(Settings):
@@ -19,7 +26,7 @@ class MapSettings(Settings):
     sigma_spacings: PositiveFloat = 1.3  # of the bump that a contact should raise
 
     def grid_mm(self, presses_mm: np.ndarray) -> tuple[np.ndarray, float]:
-        """[neuron, 2] positions, row by row, that cover these presses; and their spacing."""
+        """Return [neuron, 2] positions, row by row, that cover these presses, and their spacing."""
         low, high = presses_mm.min(0).astype(float), presses_mm.max(0).astype(float)
         if (low == high).all():
             raise InputError("all training presses are at one position")
@@ -32,16 +39,23 @@ class MapSettings(Settings):
         return np.stack(np.meshgrid(x, y), -1).reshape(-1, 2) + (low + high) / 2, float(spacing)
 
 
-class SomatotopicMap(nn.Module):
-    positions_mm: Tensor  # [neuron, 2]
-    centre_mm: Tensor  # where a missed contact is scored
-    sigma_mm: Tensor
+class SomatotopicMap(SkinMap):
+    """The map of Ortone et al. 2026, on which a contact raises a Gaussian bump of activity."""
 
-    def __init__(self, neurons: int) -> None:
-        super().__init__()
-        self.register_buffer("positions_mm", torch.zeros(neurons, 2))
+    decoder_options = ("multitouch",)
+    stored_names: ClassVar[Mapping[str, str]] = {
+        name: f"map.{name}" for name in ("positions_mm", "centre_mm", "sigma_mm")
+    }
+    spatial_filter = False
+    centre_mm: Tensor
+    sigma_mm: Tensor  # of the bump
+
+    def __init__(self, neurons: int, decoding: Decoding | None = None, dt_ms: float = 1.0) -> None:
+        super().__init__(decoding or Decoding(), neurons, dt_ms)
         self.register_buffer("centre_mm", torch.zeros(2))
         self.register_buffer("sigma_mm", torch.ones(()))
+        numbers = ("steps", "total_hz", "first_step", "last_step", "excess", "alive", "confirmed")
+        self.state_widths = dict.fromkeys(numbers, 1) | {"counts": neurons}
 
     def place(self, positions_mm: np.ndarray, sigma_mm: float) -> None:
         self.positions_mm.copy_(torch.as_tensor(positions_mm))
@@ -49,7 +63,42 @@ class SomatotopicMap(nn.Module):
         self.sigma_mm.fill_(sigma_mm)
 
     def bumps(self, contacts_mm: Tensor) -> Tensor:
-        """[batch, contact, neuron] Gaussians of height 1. A NaN position is no contact."""
+        """Return [batch, contact, neuron] Gaussians of height 1. A NaN position is no contact."""
         squared_mm2 = (contacts_mm[:, :, None] - self.positions_mm).square().sum(-1)
         exponent = (-0.5 * squared_mm2 / self.sigma_mm**2).nan_to_num(-torch.inf)
         return torch.where(exponent > -20, exponent.clamp(min=-20).exp(), 0)
+
+    def decoder(self, trial: int = 0, multitouch: bool = False, **options: Any) -> ContactDecoder:
+        kind = FilteredDecoder if self.spatial_filter else ContactDecoder
+        positions_mm = self.positions_mm.cpu().double().numpy()
+        return kind(
+            self.settings, positions_mm, float(self.sigma_mm), self.dt_ms, multitouch, trial
+        )
+
+    def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
+        """Advance the single-touch decoder by one step."""
+        settings, dt_ms, now = self.settings, self.dt_ms, state["steps"]
+        total_hz = state["total_hz"] * math.exp(-dt_ms / settings.tau_ms)
+        total_hz = total_hz + 1000 / settings.tau_ms * counts.sum(1, True)
+        level = total_hz / (settings.threshold_hz * self.neurons)
+        seen, was_confirmed = level > 1, state["confirmed"] > 0
+        first_step = torch.where(state["alive"] > 0, state["first_step"], now)
+        last_step = torch.where(seen, now, state["last_step"])
+        excess = state["excess"] + (level - 1).clamp(min=0)
+        lasted = now - first_step + 1 >= round(settings.confirm_ms / dt_ms)
+        proven = seen & lasted & (excess >= settings.confirm_excess_ms / dt_ms)
+        alive = seen | (was_confirmed & (now - last_step < round(settings.bridge_ms / dt_ms)))
+        confirmed = alive & (was_confirmed | proven)
+        state = {
+            "steps": now + 1,
+            "total_hz": total_hz * (total_hz > SILENT_HZ),
+            "first_step": first_step,
+            "last_step": last_step,
+            "excess": excess * alive,
+            "alive": alive.to(now),
+            "confirmed": confirmed.to(now),
+            "counts": (state["counts"] + counts) * alive,
+        }
+        positions_mm = self.positions_mm.to(counts)
+        place_mm = contact_position_mm(state["counts"], positions_mm, float(self.sigma_mm))
+        return self.contact_in_progress(confirmed, state, place_mm), state

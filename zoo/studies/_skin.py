@@ -6,14 +6,11 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
+from zoo.evaluation.localisation import ScoredPress, pooled, summarise
 from zoo.evaluation.report import data_kind
 from zoo.evaluation.statistics import bootstrap_median_sd, spatial_blocks
-from zoo.loading import load
-from zoo.models import SkinLocaliser
-from zoo.models.skin.scoring import Scored, pooled, summarise
-from zoo.registry import bundled_configs
+from zoo.families import SkinLocaliser
 from zoo.studies._study import Study
 
 PAPER_IS_CONTEXT = "The paper's figures are from its own 2026 real presses, and are context only."
@@ -29,7 +26,7 @@ class Tested(NamedTuple):
     """One setting: a model and its data for each fold, and the test presses of all folds."""
 
     runs: list[tuple[SkinLocaliser, Any]]
-    scored: list[Scored]
+    scored: list[ScoredPress]
 
 
 def train_and_test(
@@ -51,12 +48,8 @@ def test(runs: list[tuple[SkinLocaliser, Any]]) -> Tested:
 
 def model_and_data(study: Study, name: str) -> tuple[SkinLocaliser, Any]:
     """`name` is a config, which is trained on the study's data, or else a trained model."""
-    if name in bundled_configs() or name.endswith((".yaml", ".yml")):
-        return study.train(name)
-    model = load(name)
-    if not isinstance(model, SkinLocaliser):
-        raise InputError(f"{name}: this is not a skin model")
-    return model, study.data()
+    model, data = study.model_and_data(name, "skin")
+    return model, study.data() if data is None else data
 
 
 def error_columns(
@@ -70,7 +63,7 @@ def error_columns(
 
 
 def result_row(
-    scored: list[Scored], block_mm: float | None, metrics: Sequence[str] = ()
+    scored: list[ScoredPress], block_mm: float | None, metrics: Sequence[str] = ()
 ) -> dict[str, Any]:
     summary = summarise(scored)
     columns = error_columns(pooled(scored, "errors_mm"), pooled(scored, "true_mm"), block_mm)

@@ -11,10 +11,13 @@ from typing import Any
 
 from _somatozoo.errors import InputError
 from _somatozoo.files import replacing, write_text
-from zoo.checkpoint import load_model, save_model
+from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import load_config, section
 from zoo.evaluation.report import Section, png_bytes, table_as_csv, write_report
+from zoo.loading import load
+from zoo.registry import bundled_configs
 from zoo.training import fit, prepare
+from zoo.training.identity import completed
 
 log = logging.getLogger(__name__)
 
@@ -63,11 +66,29 @@ class Study:
         recipe = json.dumps(run.model.provenance, sort_keys=True)
         digest = hashlib.sha256(recipe.encode()).hexdigest()[:12]
         path = self.out / "models" / f"{Path(config_name).stem}-{digest}.ckpt"
+        # An earlier release's digest did not know the defaults of newer keys.
+        for stored in () if path.exists() else path.parent.glob(f"{Path(config_name).stem}-*.ckpt"):
+            before = read_checkpoint(stored)["somatozoo"]["provenance"]
+            if before | {"config": completed(before["config"], data)} == run.model.provenance:
+                path = stored
         if not path.exists():
             changes = "".join(f", {key} = {value}" for key, value in (overrides or {}).items())
             log.info("training %s%s", config_name, changes)
             save_model(fit(run, data), path)
-        return load_model(path), data
+        return load(path), data
+
+    def model_and_data(self, name: str, family: str, strict: bool = False) -> tuple[Any, Any]:
+        """`name` is a config, which is trained on the study's data, or else a trained model.
+
+        That comes without data. If `strict`, options that would change its training are refused.
+        """
+        if name in bundled_configs() or name.endswith((".yaml", ".yml")):
+            return self.train(name)
+        for key in (key for key in self.overrides if strict and not key.startswith("data.")):
+            raise InputError(f"{name} is trained already, so --{key} would change nothing")
+        if (model := load(name)).family != family:
+            raise InputError(f"{name}: this is not a {family} model")
+        return model, None
 
     def file_and_seed(self) -> tuple[Path | None, int]:
         """--data.path and --seed, which are all that a study without a family takes."""

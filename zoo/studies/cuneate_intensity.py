@@ -12,13 +12,14 @@ from scipy import stats
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation.figures import OURS, draw_raster, new_figure
+from zoo.evaluation.localisation import Press, responses
 from zoo.evaluation.report import Section
+from zoo.families import CuneateNucleus
 from zoo.learning.calcium import DT_MS
-from zoo.models import CuneateNucleus
-from zoo.models.cuneate.scoring import Press, responses
-from zoo.models.skin.calibration import AT_REST
-from zoo.models.skin.settings import INPUT, OUTPUT
+from zoo.learning.press_survey import AT_REST
 from zoo.network import Spikes
+from zoo.presets.base import INPUT
+from zoo.readouts.skin_map import OUTPUT
 from zoo.studies._cuneate import SHIPPED, context, trained_model, unless_given
 from zoo.studies._skin import verdict
 from zoo.studies._study import Study

@@ -8,14 +8,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation import skin_figures
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
+from zoo.evaluation.localisation import Press, match_contacts, press_start, responses, score_press
 from zoo.evaluation.report import Section
 from zoo.evaluation.statistics import blocked_wilcoxon, spatial_blocks
-from zoo.models import CuneateNucleus
-from zoo.models.cuneate.report import fields_section, weights_section
-from zoo.models.cuneate.scoring import baseline_errors_mm, press_start, responses, score
+from zoo.families import CuneateNucleus
+from zoo.readouts.centroid import centroid_mm
+from zoo.readouts.skin_map import OUTPUT
 from zoo.studies._cuneate import context, unless_given
 from zoo.studies._skin import verdict
 from zoo.studies._study import Study
@@ -52,21 +54,30 @@ class _Results:
         control.synapses.inhibitory.zero_()
         control.connect()
         for stage, each in ((SEED, seeded), (CONTROL, control), (LEARNED, model)):
-            for press in responses(each, data.test_dataloader()):
-                self.by_stage[stage].append(_outcome(score(each, press)))
+            for press in responses(
+                each, data.test_dataloader(), sensors_mm=model.known_sensors_mm()
+            ):
+                if len(press.true_mm) != 1:
+                    raise InputError("this study needs one labelled contact in each trial")
+                scored = score_press(each.readout, press)
+                self.by_stage[stage].append((float(scored.errors_mm[0]), bool(scored.missed[0])))
                 if stage == LEARNED:
                     self.true_mm.append(press.true_mm[0])
                     self.folds.append(fold)
-                    for error_mm in baseline_errors_mm(press):
+                    if press.sensor_centroid_mm is not None:
+                        error_mm = float(np.linalg.norm(press.true_mm - press.sensor_centroid_mm))
                         self.by_stage[CENTROID].append((error_mm, False))
                     start = press_start(press.load)
                     for window_ms in options.windows_ms:
-                        scored = score(model, press, (start, start + window_ms))
-                        self.by_window[window_ms].append(_outcome(scored))
+                        self.by_window[window_ms].append(_in_window(model, press, start, window_ms))
 
 
-def _outcome(scored: Any) -> tuple[float, bool]:
-    return float(scored.errors_mm[0]), bool(scored.missed[0])
+def _in_window(model: CuneateNucleus, press: Press, start: int, steps: int) -> tuple[float, bool]:
+    """The error in mm of the centroid of these steps' spikes, and whether there were none."""
+    centres_mm = model.centres_mm.double().numpy()
+    found_mm = centroid_mm(press.neurons_between(OUTPUT, start, start + steps), centres_mm)
+    estimated_mm, missed = match_contacts(press.true_mm, found_mm, centres_mm.mean(0))
+    return float(np.linalg.norm(estimated_mm - press.true_mm)), bool(missed[0])
 
 
 def run(study: Study, options: Options) -> list[Section]:
@@ -83,8 +94,7 @@ def run(study: Study, options: Options) -> list[Section]:
         Section("Folds", "Median errors in mm.", table=fold_rows),
         _regions(errors_mm, true_mm, model, options),
         _windows(results),
-        weights_section(model),
-        fields_section(model),
+        *model.learning_sections(),
         Section(
             "Effects",
             "The errors are medians of all presses. The test gives each block of the skin one "

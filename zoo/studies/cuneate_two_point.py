@@ -11,13 +11,14 @@ from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation import skin_figures
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
+from zoo.evaluation.localisation import press_start
 from zoo.evaluation.psychophysics import clopper_pearson
 from zoo.evaluation.report import Section
 from zoo.evaluation.two_point import Psychometric, felt_points_mm, fit_psychometric, latency_map_ms
+from zoo.families import CuneateNucleus
 from zoo.learning.calcium import DT_MS
-from zoo.models import CuneateNucleus
-from zoo.models.cuneate.scoring import press_start
-from zoo.models.skin.settings import OUTPUT
+from zoo.models import ModelState
+from zoo.readouts.skin_map import OUTPUT
 from zoo.studies._cuneate import SHIPPED, context, trained_model, unless_given
 from zoo.studies._study import Study
 
@@ -101,7 +102,7 @@ def _feel(model: CuneateNucleus, trial: dict[str, Any]) -> Felt:
     rate_hz = trial["rate_hz"] or 1 / _PRESS_S
     start = press_start(trial["load"])
     pressed = torch.as_tensor(trial["signals"][start:][: max(round(_PRESS_S * rate_hz), 1)])
-    model.encoder.check(pressed)
+    model.admit(pressed[None], ModelState(offset=torch.zeros(())), rate_hz)
     rest = model.encoder.baseline.expand(max(round(_REST_S * rate_hz), 1), -1)
     recording = {"trials": [torch.cat([rest, pressed])], "rate_hz": rate_hz}
     spikes = next(model.run_trials(recording, [0], record=True)).spikes[OUTPUT]

@@ -10,7 +10,7 @@ from pydantic import Field, PositiveInt
 
 from _somatozoo.settings import Settings
 from zoo.dynapse import DeploymentFolder, Target
-from zoo.dynapse.adapters import adapter_for
+from zoo.dynapse.adapter import Adapter
 from zoo.dynapse.settings import DeploySettings
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
 from zoo.evaluation.report import Section, data_kind
@@ -32,7 +32,7 @@ class Options(Settings):
 def run(study: Study, options: Options) -> list[Section]:
     """Each point is a deployment in the study's folder, so a stopped study carries on."""
     model, data = study.load(options.model)
-    headline = adapter_for(model, options.deploy).headline
+    headline = Adapter(model, options.deploy).headline
     rows, first = [], None
     for scale in sorted(set(options.scales)):
         emulator = options.deploy.emulator.with_mismatch_scale(scale)
@@ -50,7 +50,7 @@ def run(study: Study, options: Options) -> list[Section]:
         f"{headline} of {options.model} on {data_kind(metrics)} data, on emulated chips. "
         "A scale of 1 is the emulator's default spread."
     )
-    if model.family == "skin":
+    if model.readout.outputs.episodic:
         text += " On silicon and their own data, Ortone et al. 2026 lost 8 % against quantised."
     return [Section("Error against mismatch", text, _figure(rows, headline), rows)]
 

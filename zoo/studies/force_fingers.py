@@ -3,9 +3,9 @@
 from typing import Any
 
 from _somatozoo.settings import Settings
+from zoo.evaluation.regression import errors
 from zoo.evaluation.report import Section, data_kind
-from zoo.models.force.report import DECODERS, finger_table, force_figure, raster_figure
-from zoo.models.force.scoring import errors
+from zoo.reports.regression import error_table
 from zoo.studies._study import Study
 
 FAMILY = "force"
@@ -28,11 +28,12 @@ class Options(Settings):
 def run(study: Study, options: Options) -> list[Section]:
     model, data = study.train(options.config)
     scored = model.score(data.test_dataloader())
-    rows = finger_table(model, scored)
-    spreads = {f"{label} SD": errors(scored, name) for name, label in DECODERS.items()}
+    errors_section, *figures = model.report(data, scored)
+    rows = errors_section.table
+    spreads = {f"{n.replace('_', ' ')} SD": errors(scored, n) for n in scored[0].estimates}
     if options.synapse_counts and model.settings.synapses is None:
         counted, _ = study.train(options.config, {"model.synapses": {}})
-        others = finger_table(counted, counted.score(data.test_dataloader()))
+        others = error_table("finger", counted.fingers, counted.score(data.test_dataloader()))
         for row, other in zip(rows, others, strict=True):
             row["spiking with synapse counts"] = other["spiking"]
     for finger, row in enumerate(rows[: len(model.fingers)] if len(scored) > 1 else ()):
@@ -40,7 +41,7 @@ def run(study: Study, options: Options) -> list[Section]:
 
     source = data.describe()
     kind = data_kind(source)
-    trials = ", ".join(str(each.trial.number + 1) for each in scored)
+    trials = ", ".join(str(each.trial + 1) for each in scored)
     paper: list[dict[str, Any]] = [
         {"finger": finger, "DYNAP-SE": chip, "least squares": linear}
         for finger, (chip, linear) in _PAPER.items()
@@ -58,6 +59,5 @@ def run(study: Study, options: Options) -> list[Section]:
             "the data, the units and the hardware all differ.",
             table=paper,
         ),
-        Section("Force", "The first test trial.", force_figure(model.fingers, scored[0])),
-        Section("Spikes", "The same trial.", raster_figure(model, scored[0].trial)),
+        *figures,
     ]

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from zoo.evaluation.figures import ACCENT, OURS, new_figure, plain
+from zoo.evaluation.localisation import pooled
 from zoo.evaluation.report import Section
 from zoo.evaluation.skin_baselines import baseline_errors_mm
 from zoo.evaluation.skin_figures import draw_error_distribution
 from zoo.evaluation.statistics import blocked_wilcoxon, spatial_blocks
-from zoo.models.skin.scoring import pooled
 from zoo.studies._skin import (
     FoldOptions,
     data_sentence,

@@ -14,9 +14,10 @@ from zoo.evaluation import skin_figures
 from zoo.evaluation.figures import OURS, new_figure, plain
 from zoo.evaluation.report import Section
 from zoo.evaluation.skin_baselines import sensor_positions_mm
-from zoo.models import SkinLocaliser
-from zoo.models.skin.settings import INPUT, OUTPUT
+from zoo.families import SkinLocaliser
 from zoo.network import noise_keys
+from zoo.presets.base import INPUT
+from zoo.readouts.skin_map import OUTPUT
 from zoo.studies._skin import data_sentence, model_and_data, verdict
 from zoo.studies._study import Study
 

@@ -9,9 +9,10 @@ from pydantic import Field
 from zoo.config import load_config
 from zoo.evaluation.figures import ACCENT, OURS, new_figure
 from zoo.evaluation.report import Section
-from zoo.models import SkinLocaliser
-from zoo.models.skin.settings import INPUT, SkinSettings
+from zoo.families import SkinLocaliser
 from zoo.network import noise_keys
+from zoo.presets.base import INPUT
+from zoo.presets.skin import SkinSettings
 from zoo.studies._skin import FoldOptions, data_sentence, result_row, train_and_test, verdict
 from zoo.studies._study import Study
 

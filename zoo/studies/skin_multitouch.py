@@ -12,12 +12,12 @@ from scipy.spatial.distance import pdist
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation import skin_figures
+from zoo.evaluation.batches import Batch
 from zoo.evaluation.figures import ACCENT, OURS, new_figure
+from zoo.evaluation.localisation import ScoredPress
 from zoo.evaluation.report import Section
 from zoo.evaluation.skin_baselines import press_means
-from zoo.models import SkinLocaliser
-from zoo.models.base import Batch
-from zoo.models.skin.scoring import Scored
+from zoo.families import SkinLocaliser
 from zoo.studies._skin import data_sentence, model_and_data, result_row, verdict
 from zoo.studies._study import Study
 
@@ -49,7 +49,7 @@ def run(study: Study, options: Options) -> list[Section]:
         origin = "Sums of held-out single presses, which assumes that the skin responds linearly."
         batches = [_superposed(model, held_out, n, options) for n in PAPER_MEDIANS_MM]
 
-    by_contacts: dict[int, list[Scored]] = {}
+    by_contacts: dict[int, list[ScoredPress]] = {}
     for each in batches:
         for scored in model.score(each, multitouch=True):
             by_contacts.setdefault(len(scored.true_mm), []).append(scored)
@@ -105,7 +105,7 @@ def _superposed(
 
 
 def _figure(
-    model: SkinLocaliser, rows: list[dict[str, Any]], by_contacts: dict[int, list[Scored]]
+    model: SkinLocaliser, rows: list[dict[str, Any]], by_contacts: dict[int, list[ScoredPress]]
 ) -> Figure:
     figure, (errors, *examples) = new_figure(1, 1 + min(len(rows), 3), 3.2)
     contacts = list(by_contacts)

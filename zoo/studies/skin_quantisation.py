@@ -8,7 +8,7 @@ from pydantic import Field
 
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
 from zoo.evaluation.report import Section
-from zoo.models import SkinLocaliser
+from zoo.families import SkinLocaliser
 from zoo.studies._skin import FoldOptions, data_sentence, result_row, test, train_and_test, verdict
 from zoo.studies._study import Study
 

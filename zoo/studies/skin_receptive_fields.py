@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from _somatozoo.settings import Settings
-from zoo.encoders import LogEncoding
+from zoo.encoders import LogEncoder, LogEncoding
 from zoo.evaluation import skin_figures
 from zoo.evaluation.figures import ACCENT, OURS, new_figure
 from zoo.evaluation.report import Section
 from zoo.evaluation.skin_baselines import press_means, sensor_positions_mm
-from zoo.models.skin.calibration import calibrate
+from zoo.learning.press_survey import survey_presses
 from zoo.studies._skin import data_sentence, verdict
 from zoo.studies._study import Study
 
@@ -42,9 +42,9 @@ class Field(NamedTuple):
 def run(study: Study, options: Options) -> list[Section]:
     data = study.data()
     batches = data.loader(range(len(data)))
-    calibration, presses = calibrate(batches), press_means(batches)
-    encoder = LogEncoding().build(presses.signals.shape[1], seed=0)
-    encoder.fit(calibration.pressed, calibration.baseline)
+    calibration, presses = survey_presses(batches), press_means(batches)
+    encoder = LogEncoder(LogEncoding(), presses.signals.shape[1])
+    encoder.fit([calibration.pressed], calibration.baseline)
     rest = calibration.baseline.numpy()
     offsets_mm = presses.positions_mm[:, None] - sensor_positions_mm(data, rest)
     departures = presses.signals - rest

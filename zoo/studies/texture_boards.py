@@ -8,7 +8,7 @@ from _somatozoo.settings import Settings
 from zoo.evaluation.bursts import firing
 from zoo.evaluation.figures import INK, new_figure
 from zoo.evaluation.report import Section, data_credit
-from zoo.models.texture import TextureAfferent
+from zoo.families import TextureAfferent
 from zoo.studies._study import Study
 
 FAMILY = "texture"

@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.evaluation.figures import ACCENT, INK, MUTED, OURS, new_figure
+from zoo.evaluation.gratings import Responses, first_minus_second
 from zoo.evaluation.psychophysics import (
     COARSER,
     FINER,
@@ -20,8 +21,7 @@ from zoo.evaluation.psychophysics import (
 )
 from zoo.evaluation.report import Section
 from zoo.evaluation.texture_figures import draw_confusion, draw_fractions
-from zoo.models.texture import TextureAfferent
-from zoo.models.texture.afferent import Responses, first_minus_second
+from zoo.families import TextureAfferent
 from zoo.studies._study import Study
 
 FAMILY = "texture"

@@ -23,7 +23,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         return read_checkpoint(Path(path))
 
 
-class Keeper(Checkpoint):
+class EpochRecorder(Checkpoint):
     """Keeps each epoch's metrics and the best epoch's weights, inside the one resumable file."""
 
     def __init__(self, monitor: str, higher_is_better: bool, path: Path | None) -> None:
@@ -32,6 +32,10 @@ class Keeper(Checkpoint):
         self.history: list[dict[str, float]] = []
         self.best_weights: dict[str, Tensor] = {}
         self.best_epoch: dict[str, float] = {}
+
+    @property
+    def state_key(self) -> str:
+        return "Keeper"  # as in the first release's checkpoints
 
     def on_train_epoch_end(self, trainer: Trainer, model: LightningModule) -> None:
         epoch = {"epoch": trainer.current_epoch} | {

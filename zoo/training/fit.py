@@ -5,14 +5,17 @@ import signal
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from lightning import Trainer, seed_everything
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from zoo.checkpoint import model_class
 from zoo.config import RunConfig
-from zoo.models import ZooModel
-from zoo.training.callbacks import Keeper
+from zoo.families import task_class
+from zoo.loading import load
+from zoo.tasks import Task
+from zoo.training.callbacks import EpochRecorder
 from zoo.training.distributed import SameRun, together
+from zoo.training.fine_tuning import started_from
 from zoo.training.identity import shared_facts
 from zoo.training.trainer import new_trainer, quiet_lightning
 
@@ -23,45 +26,56 @@ class Prepared(NamedTuple):
     """A run that is checked and ready, of which nothing is written yet."""
 
     config: RunConfig  # with every default filled in
-    model: ZooModel
+    model: Task
     trainer: Trainer
-    keeper: Keeper
+    recorder: EpochRecorder
 
 
-def prepare(config: RunConfig, data: Any, last_checkpoint: Path | None = None) -> Prepared:
-    """`data` is the family's datamodule. With a path, each epoch ends by saving there."""
-    family = model_class(config.family)
+def new_task(config: RunConfig, data: Any, init: Task | None = None) -> Task:
+    """Return the config's task for a datamodule. `init` takes the place of the config's own."""
+    name = config.init if init is None and config.init else "the given model"
+    init = load(config.init) if init is None and config.init else init
+    if init is not None:
+        data.match_channels(init.provenance.get("data", {}), only_if_same=True)
+    with torch.random.fork_rng(devices=[]):  # for a user's own part, which may draw from it
+        torch.manual_seed(config.seed)
+        task = task_class(config.family).for_data(
+            config.model, data.train_dataloader(), config.seed
+        )
+    task.provenance = {"config": config.plain() | {"model": task.hparams["settings"]}}
+    task.note_data(data)
+    return task if init is None else started_from(task, init, name)
+
+
+def prepare(
+    config: RunConfig, data: Any, last_checkpoint: Path | None = None, init: Task | None = None
+) -> Prepared:
+    """Check a run. With a path, each epoch will end by saving there. `init` is as in `new_task`."""
+    family = task_class(config.family)
     family.settings_type.parse(config.model, "model")
     batches = data.train_dataloader()
     data.val_dataloader(), data.test_dataloader()  # each refuses to be empty
-    description = data.describe()
     options = dict(config.trainer)
-    keeper = Keeper(family.monitor, family.higher_is_better, last_checkpoint)
+    recorder = EpochRecorder(family.monitor, family.higher_is_better, last_checkpoint)
     with quiet_lightning():
         seed_everything(config.seed, workers=True, verbose=False)
-        trainer = new_trainer(options, keeper)
+        trainer = new_trainer(options, recorder)
     if options.get("max_epochs") is None and options.get("max_steps", -1) == -1:
         # Processes share out the batches or, where a batch is one trial, that trial's windows.
         updates = math.ceil(len(batches) / (trainer.world_size if batches.batch_size else 1))
         options["max_epochs"] = min(math.ceil(config.updates / updates), _MOST_EPOCHS)
         trainer.fit_loop.max_epochs = options["max_epochs"]
 
-    model = family.for_data(config.model, batches, config.seed)
-    resolved = {
-        "model": model.settings.model_dump(mode="json"),
-        "data": data.settings.model_dump(mode="json") | {"path": description["name"]},
-        "trainer": options,
-    }
-    config = config.model_copy(update=resolved)
-    model.provenance = {"config": config.model_dump(mode="json"), "data": description}
+    model = new_task(config.model_copy(update={"trainer": options}), data, init)
+    config = RunConfig.parse(model.provenance["config"])
     if trainer.world_size > 1:
         model.provenance["processes"] = trainer.world_size
-    return Prepared(config, model, trainer, keeper)
+    return Prepared(config, model, trainer, recorder)
 
 
-def fit(run: Prepared, data: Any, resume: bool = False) -> ZooModel:
+def fit(run: Prepared, data: Any, resume: bool = False) -> Task:
     """Train, and return the model with the weights of its best validation epoch."""
-    checkpoint = run.keeper.path if resume else None
+    checkpoint = run.recorder.path if resume else None
     if run.trainer.world_size > 1:
         facts = shared_facts(run.model.provenance, run.trainer.max_epochs, checkpoint)
         run.trainer.callbacks.append(SameRun(facts))  # type: ignore[attr-defined]
@@ -70,6 +84,7 @@ def fit(run: Prepared, data: Any, resume: bool = False) -> ZooModel:
             run.trainer.fit(run.model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
         except SIGTERMException:  # it would end the process with the status of a success
             raise SystemExit(128 + signal.SIGTERM) from None
-    if run.keeper.best_weights:
-        run.model.load_state_dict(run.keeper.best_weights)
+    if run.recorder.best_weights:
+        run.model.load_state_dict(run.recorder.best_weights)
+    run.model.trainer = None
     return run.model.eval()

@@ -5,12 +5,22 @@ from pathlib import Path
 from typing import Any
 
 from zoo.checkpoint import read_checkpoint
+from zoo.presets import preset
 
 _FREE_KEYS = ("trainer.", "updates", "description", "data.path", "data.num_workers")
 
 
+def completed(config: Mapping[str, Any], data: Any) -> dict[str, Any]:
+    """Return a stored config with the defaults of the keys that it was too early to know.
+
+    `data` is a datamodule of its family.
+    """
+    model = preset(config["family"]).parse(config["model"], "model").model_dump(mode="json")
+    return {**config, "model": model, "data": data.section_for(config["family"], config["data"])}
+
+
 def defining_keys(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Its dotted keys, but for those that say how long, where and how a run is made."""
+    """Return its dotted keys, but for those that say how long, where and how a run is made."""
     return {key: value for key, value in _flatten(config) if not key.startswith(_FREE_KEYS)}
 
 
@@ -25,7 +35,7 @@ def _flatten(values: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 def shared_facts(
     provenance: Mapping[str, Any], epochs: int | None, checkpoint: Path | None
 ) -> dict[str, Any]:
-    """What all the processes of a run must agree on."""
+    """Return what all the processes of a run must agree on."""
     return {
         "data": provenance["data"]["fingerprint"],
         "config": defining_keys(provenance["config"]),
@@ -35,10 +45,10 @@ def shared_facts(
 
 
 def changed_key(before: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """The first difference between the configs of two provenances that forbids resuming."""
+    """Return the first difference between the configs of two provenances that forbids resuming."""
     old, new = _with_total_batch(before), _with_total_batch(now)
     changes = (
-        f"{k} = {value}, not {new.get(k)}" for k, value in old.items() if new.get(k) != value
+        f"{k} = {old.get(k)}, not {new.get(k)}" for k in old | new if new.get(k) != old.get(k)
     )
     return next(changes, None)
 

@@ -1,6 +1,5 @@
-"""A run's report.html: what all families show, around the family's own sections."""
+"""A run's report.html: what all tasks show, around the task's own sections."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +7,11 @@ from zoo.evaluation.report import Section, data_credit, data_kind, write_report
 from zoo.training.fit import Prepared
 
 
-def write_run_report(path: Path, run: Prepared, data: Any, metrics: Mapping[str, Any]) -> None:
+def write_run_report(path: Path, run: Prepared, data: Any, scored: list[Any]) -> None:
     from zoo.evaluation.figures import learning_curves  # Matplotlib is slow to import
 
-    source, best = run.model.provenance["data"], run.keeper.best_epoch
+    source, best = run.model.provenance["data"], run.recorder.best_epoch
+    metrics = run.model.provenance["metrics"]
     tested = f"On held-out trials of {source['name']} ({data_kind(source)} data)."
     shown = [{"metric": name, "value": v} for name, v in metrics.items() if name != "simulated"]
     kept = ""
@@ -19,8 +19,8 @@ def write_run_report(path: Path, run: Prepared, data: Any, metrics: Mapping[str,
         kept = f"The weights of epoch {best['epoch'] + 1}, the best on validation, were kept."
     sections = [
         Section("Test results", tested + data_credit(source), table=shown),
-        *run.model.report(data),
-        Section("Learning", kept, learning_curves(run.keeper.history)),
+        *run.model.report(data, scored),
+        Section("Learning", kept, learning_curves(run.recorder.history)),
         Section("Config", listing=run.config.as_yaml()),
     ]
     write_report(path, f"{run.config.family} model on {Path(source['name']).name}", sections)

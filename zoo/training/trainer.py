@@ -13,14 +13,14 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser
 
 from _somatozoo.errors import InputError, suggestion
-from zoo.training.callbacks import AtomicCheckpointIO, Keeper, RunProgress
+from zoo.training.callbacks import AtomicCheckpointIO, EpochRecorder, RunProgress
 from zoo.training.distributed import with_our_strategy
 
 # The fused kernels are on the CPU, so that is the default even beside a GPU.
 _TRAINER_DEFAULTS = {"accelerator": "cpu", "devices": 1, "logger": False, "num_sanity_val_steps": 0}
 
 
-def new_trainer(options: Mapping[str, Any], keeper: Keeper) -> Trainer:
+def new_trainer(options: Mapping[str, Any], recorder: EpochRecorder) -> Trainer:
     """Lightning's own parser reads the section, so `class_path` entries work as in LightningCLI."""
     known = inspect.signature(Trainer).parameters
     for key in options:
@@ -31,7 +31,7 @@ def new_trainer(options: Mapping[str, Any], keeper: Keeper) -> Trainer:
     try:
         parsed = parser.parse_object({"trainer": _TRAINER_DEFAULTS | dict(options)})
         arguments = dict(vars(parser.instantiate(parsed).trainer))
-        callbacks = [*_listed(arguments["callbacks"]), keeper]
+        callbacks = [*_listed(arguments["callbacks"]), recorder]
         if arguments["enable_progress_bar"] is not False:
             callbacks.insert(0, RunProgress())
         ours: dict[str, Any] = {

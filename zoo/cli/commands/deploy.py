@@ -7,13 +7,14 @@ from contextlib import nullcontext
 from typing import Any
 
 from _somatozoo.errors import InputError
-from zoo.cli.wiring import data_for_model, load_model
 from zoo.config import section
 from zoo.dynapse import Board, DeploymentFolder, Target
-from zoo.dynapse.adapters import adapter_for
+from zoo.dynapse.adapter import Adapter
 from zoo.dynapse.settings import DeploySettings
 from zoo.dynapse.stages import stage_table
 from zoo.evaluation.report import data_kind, table_as_text
+from zoo.loading import load
+from zoo.wiring import data_for_model, fetched
 
 
 def run(arguments: Namespace) -> None:
@@ -23,8 +24,8 @@ def run(arguments: Namespace) -> None:
     inherited = reuse.target().settings.model_dump() if reuse else {}
     settings = DeploySettings.parse(section("deploy", arguments.overrides, inherited), "deploy")
     target = Target(chip=arguments.chip, chip_seed=arguments.chip_seed, settings=settings)
-    model = load_model(str(reuse.model) if reuse else arguments.model)
-    headline = adapter_for(model, settings).headline
+    model = load(reuse.model if reuse else fetched(arguments.model))
+    headline = Adapter(model, settings).headline
     data = data_for_model(model, arguments.overrides)
 
     with Board(_samna(), target.chip_seed) if target.chip == "board" else nullcontext() as board:

@@ -4,7 +4,8 @@ from argparse import Namespace
 
 from _somatozoo.errors import InputError, suggestion
 from datamodules.downloads import data_sets, download
-from datamodules.motor_units.hyser_download import HYSER, download_hyser
+from datamodules.motor_units.hyser_download import download_hyser
+from datamodules.recordings import HYSER
 
 
 def run(arguments: Namespace) -> None:

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from _somatozoo.errors import concerning
-from zoo.cli.wiring import data_for_model, load_model
 from zoo.evaluation.report import data_kind, format_value
+from zoo.loading import load
+from zoo.wiring import data_for_model, fetched
 
 
 def run(arguments: Namespace) -> None:
-    model = load_model(arguments.model)
+    model = load(fetched(arguments.model))
     if arguments.bits is not None:
         model.quantise(arguments.bits)
     data = data_for_model(model, arguments.overrides)

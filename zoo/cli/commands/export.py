@@ -6,19 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from _somatozoo.errors import InputError, concerning
-from zoo.cli.wiring import data_for_model, load_model
 from zoo.config import section
 from zoo.dynapse import DeploymentFolder, read_netlist, write_netlist
-from zoo.dynapse.adapters import adapter_for
+from zoo.dynapse.adapter import Adapter
 from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, UNCALIBRATED
 from zoo.dynapse.settings import DeploySettings
 from zoo.evaluation.report import data_kind, format_value
 from zoo.export import require_extra
 from zoo.export.nir_limits import inexpressible, with_stand_ins, without_refractory_periods
-from zoo.export.terminals import terminals
-from zoo.models import ZooModel
+from zoo.loading import load
 from zoo.network import Network
 from zoo.registry import list_models
+from zoo.tasks import Task
+from zoo.wiring import data_for_model, fetched
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +39,12 @@ def run(arguments: Namespace) -> None:
 
 def _to_onnx(arguments: Namespace) -> None:
     require_extra("onnx")
-    from zoo.export.onnx_families import family_of
-    from zoo.export.onnx_file import write_onnx
+    from zoo.export.onnx_file import own_rate_hz, write_onnx
 
     model = _model_for_a_file(arguments)
-    family, rate_hz = family_of(model), arguments.rate_hz
+    rate_hz = arguments.rate_hz
     if rate_hz is None and not arguments.overrides:
-        rate_hz = family.own_rate_hz(model)
+        rate_hz = own_rate_hz(model)
     if rate_hz is None:
         try:
             rate_hz = float(data_for_model(model, arguments.overrides)[0].get("rate_hz", 0))
@@ -53,8 +52,8 @@ def _to_onnx(arguments: Namespace) -> None:
             raise InputError(
                 f"{error} The data tells the sampling rate; or give --rate-hz"
             ) from None
-        rate_hz = rate_hz or family.own_rate_hz(model) or 0.0
-    agreement = write_onnx(family(model, rate_hz), arguments.out, _notes(arguments.model))
+        rate_hz = rate_hz or own_rate_hz(model) or 0.0
+    agreement = write_onnx(model, rate_hz, arguments.out, _notes(arguments.model))
     log.info("the file takes %d channels at %g Hz, and runs without noise", model.channels, rate_hz)
     log.info("checked on made-up input: ONNX Runtime gives %s", agreement)
     print(arguments.out)
@@ -62,7 +61,7 @@ def _to_onnx(arguments: Namespace) -> None:
 
 def _to_nir(arguments: Namespace) -> None:
     require_extra("nir")
-    from zoo.export.nir_write import write_nir
+    from zoo.export.nir_write import Terminals, write_nir
 
     model, cost = _model_for_a_file(arguments), []
     lost = inexpressible(model.network.graph)
@@ -75,13 +74,13 @@ def _to_nir(arguments: Namespace) -> None:
     if lost:
         log.info("measuring the cost of losing %s", ", and ".join(lost))
         cost = _cost(model, without_refractory_periods(network), arguments.overrides)
-    agreement = write_nir(network, terminals(model), arguments.out, _notes(arguments.model))
+    agreement = write_nir(network, Terminals.of(model), arguments.out, _notes(arguments.model))
     log.info("the file holds the network without noise, encoder or readout")
     log.info("checked on made-up input: read back, it gives %s", agreement)
     print(arguments.out, *cost, sep="\n")
 
 
-def _cost(model: ZooModel, approximation: Network, overrides: dict[str, Any]) -> list[str]:
+def _cost(model: Task, approximation: Network, overrides: dict[str, Any]) -> list[str]:
     """Lines that compare the model's test results with those of another network in its place."""
     try:
         data = data_for_model(model, overrides)
@@ -103,7 +102,7 @@ def _cost(model: ZooModel, approximation: Network, overrides: dict[str, Any]) ->
     ]
 
 
-def _model_for_a_file(arguments: Namespace) -> ZooModel:
+def _model_for_a_file(arguments: Namespace) -> Task:
     out, source = arguments.out, DeploymentFolder(arguments.model)
     if source.record.is_file():
         raise InputError(
@@ -114,7 +113,7 @@ def _model_for_a_file(arguments: Namespace) -> ZooModel:
         raise InputError(f"{out}: this is a folder; for {arguments.to}, --out names a file")
     if out.suffix == ".ckpt" or out.resolve() == Path(arguments.model).resolve():
         raise InputError(f"{out}: this is a checkpoint's name; end it with .{arguments.to}")
-    return load_model(arguments.model)
+    return load(fetched(arguments.model))
 
 
 def _notes(name: str) -> dict[str, str]:
@@ -136,9 +135,9 @@ def _to_dynapse(arguments: Namespace) -> None:
         netlist = read_netlist(source.path)
     else:
         settings = DeploySettings.parse(section("deploy", arguments.overrides), "deploy")
-        model = load_model(arguments.model)
+        model = load(fetched(arguments.model))
         with concerning(arguments.model):
-            netlist = adapter_for(model, settings).lower().netlist()
+            netlist = Adapter(model, settings).lower().netlist()
         log.info("this netlist is rounded but not retrained; `somatozoo deploy` makes a better one")
     write_netlist(out, netlist)
     log.info(UNCALIBRATED)

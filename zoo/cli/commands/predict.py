@@ -14,24 +14,23 @@ import numpy as np
 
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.files import replacing
-from datamodules.channels import order_for_model
-from datamodules.signals import with_channels
+from datamodules.recordings import read_recording
 from zoo.cli.live import live_rows
-from zoo.cli.wiring import data_class, load_model
 from zoo.evaluation.report import csv_cell
-from zoo.models import SkinLocaliser, ZooModel
-from zoo.models.base import TrialResult
-from zoo.readouts import Contact
+from zoo.loading import load_model
+from zoo.models import SpikingModel, TrialResult
+from zoo.readouts import SomatotopicMap
+from zoo.wiring import fetched
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
-    model = load_model(arguments.model)
+    model = load_model(fetched(arguments.model))
     for option in ("multitouch", "animate"):
-        if getattr(arguments, option) and not isinstance(model, SkinLocaliser):
+        if getattr(arguments, option) and not isinstance(model.readout, SomatotopicMap):
             raise InputError(f"--{option} is for skin models")
-    if arguments.ongoing and model.row_type is not Contact:
+    if arguments.ongoing and not model.readout.outputs.episodic:
         raise InputError("--ongoing is for skin and cuneate models")
     if arguments.file == "-":
         _print(model, live_rows(model, arguments))
@@ -41,34 +40,32 @@ def run(arguments: Namespace) -> None:
         _print(model, [_file_rows(model, arguments)])
 
 
-def _print(model: ZooModel, results: Iterable[list[Any]]) -> None:
+def _print(model: SpikingModel, results: Iterable[list[Any]]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack a label's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for number, rows in enumerate(results):
         if not number:
-            writer.writerow(model.row_type._fields)
+            writer.writerow(map(csv_cell, model.readout.outputs.columns))
         writer.writerows(map(_cell, row) for row in rows)
         sys.stdout.flush()
 
 
-def _file_rows(model: Any, arguments: Namespace) -> list[Any]:
+def _file_rows(model: SpikingModel, arguments: Namespace) -> list[Any]:
     spikes_path, gif_path = arguments.spikes, arguments.animate
     record = spikes_path is not None or gif_path is not None
     options = {"seed": arguments.seed, "noise": arguments.noise, "record": record}
-    if arguments.multitouch:
-        options["multitouch"] = True
+    options["multitouch"] = arguments.multitouch
     if spikes_path and spikes_path.resolve() == Path(arguments.file).resolve():
         raise InputError(f"{spikes_path}: --spikes would overwrite the recording")
     if gif_path and gif_path.suffix.lower() != ".gif":
         raise InputError(f"{gif_path}: --animate writes a GIF, so end the name with .gif")
-    recording = data_class(model.family).read_recording(
-        arguments.file, arguments.rate_hz, model.channels
+    trained = model.provenance.get("data", {})
+    recording = read_recording(
+        model.family, arguments.file, arguments.rate_hz, model.channels, trained
     )
     with concerning(arguments.file):
-        order = order_for_model(recording.get("channel_names"), model.provenance.get("data", {}))
-        trials = with_channels(recording["trials"], order)
-        recording = model.interpret({**recording, "trials": trials})
+        recording = model.interpret(recording)
         numbers = _chosen(arguments.trial, len(recording["trials"]))
 
     rows = []  # printed at the end, so that a fault in a late trial leaves no partial result
@@ -91,10 +88,12 @@ def _file_rows(model: Any, arguments: Namespace) -> list[Any]:
 
 
 def _animate(model: Any, recording: Any, result: TrialResult, arguments: Namespace) -> None:
-    from zoo.models.skin.animation import write_animation  # Matplotlib is slow to import
+    from zoo.reports.animation import write_animation  # Matplotlib is slow to import
 
     signals, rate_hz = np.asarray(recording["trials"][result.trial]), recording["rate_hz"]
-    write_animation(arguments.animate, model, signals, rate_hz, result.spikes, arguments.multitouch)
+    write_animation(
+        arguments.animate, model.readout, signals, rate_hz, result.spikes, arguments.multitouch
+    )
 
 
 def _chosen(trial: int | None, trials: int) -> range:
@@ -106,7 +105,9 @@ def _chosen(trial: int | None, trials: int) -> range:
 
 
 def _cell(value: Any) -> Any:
-    return round(value, 4) if isinstance(value, float) else csv_cell(value)
+    if not isinstance(value, float):
+        return csv_cell(value)
+    return round(value, 4) if abs(value) >= 0.1 else float(f"{value:.4g}")  # targets have any unit
 
 
 def _write_spikes(file: TextIO, result: TrialResult, dt_ms: float) -> None:

@@ -11,7 +11,7 @@ from datamodules.texture.simulator import GratingSimulator
 from zoo.cli.commands.study import print_sections
 from zoo.cli.stimulation_tables import read_outlines, read_pulses
 from zoo.config import with_overrides
-from zoo.models.texture import TextureAfferent
+from zoo.families import TextureAfferent
 from zoo.stimulation import Pulse, PulseRow, pulse_train, write_pulses
 from zoo.stimulation.nerve.delivery import Delivery, deliver, pulses_section
 from zoo.studies._study import write_sections, write_table

@@ -9,11 +9,11 @@ from pathlib import Path
 from _somatozoo.errors import InputError, suggestion
 from _somatozoo.folders import check_free, sole_writer
 from zoo.cli.stimulation_tables import read_outlines
-from zoo.cli.wiring import model_and_data, open_data
 from zoo.config import section
 from zoo.evaluation.report import Section, table_as_text
 from zoo.studies import study_names
 from zoo.studies._study import Study
+from zoo.wiring import model_and_data, open_data
 
 
 def run(arguments: Namespace) -> None:

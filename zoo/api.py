@@ -1,0 +1,102 @@
+"""Train from Python."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from _somatozoo.errors import InputError, concerning
+from datamodules import TrialDataModule
+from zoo.config import RunConfig, load_config, section
+from zoo.presets import preset
+from zoo.tasks import Task
+from zoo.training import RunFolder, fit, new_task, prepare
+from zoo.wiring import fetched, open_data
+
+Data = TrialDataModule | str | Path | None
+Init = Task | str | Path | None
+
+
+def build(
+    config: str | Path,
+    data: Data = None,
+    *,
+    init: Init = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Task:
+    """Return an untrained LightningModule, sized and scaled from the data's training trials.
+
+    The arguments are those of `train`.
+    """
+    run = _config(config, data, init, overrides)
+    return new_task(run, _data(run, data, overrides), _start(run, init))
+
+
+def train(
+    config: str | Path,
+    data: Data = None,
+    *,
+    out: str | Path | None = None,
+    init: Init = None,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Task:
+    """Train as `somatozoo train` does, and return the task with its best epoch's weights.
+
+    Its test metrics are in `task.provenance["metrics"]`.
+
+    Args:
+        config: a YAML file, or the name of a bundled config such as "general/classifier".
+        data: a datamodule, which takes the place of the config's `data` section, or a path.
+        out: the run folder. Without it, nothing is written.
+        init: a model to start from, as `load` takes it or returns it.
+        overrides: config keys with dots, such as {"model.optimisation.freeze": ["encoder"]}.
+        resume: continue the run in `out`.
+        overwrite: replace the run in `out`.
+    """
+    run = _config(config, data, init, overrides)
+    if out is not None:
+        folder = RunFolder(Path(out).expanduser())
+        folder.check_free_to_train(
+            resume, overwrite
+        )  # before the data is read, which may take long
+        return folder.train(run, _data(run, data, overrides), resume, overwrite, _start(run, init))
+    if resume:
+        raise InputError("resume=True needs the run's folder: give `out`")
+    data = _data(run, data, overrides)
+    task = fit(prepare(run, data, init=_start(run, init)), data)
+    task.test_on(data)
+    return task
+
+
+def _config(
+    name: str | Path, data: Data, init: Init, overrides: Mapping[str, Any] | None
+) -> RunConfig:
+    given = dict(overrides or {})
+    given |= {"data.path": str(data)} if isinstance(data, str | Path) else {}
+    given |= {"init": str(init)} if isinstance(init, str | Path) else {}
+    config = load_config(name, given)
+    with concerning(name):
+        preset(config.family).parse(config.model, "model")
+    return config
+
+
+def _data(config: RunConfig, data: Data, overrides: Mapping[str, Any] | None) -> TrialDataModule:
+    if isinstance(data, TrialDataModule):
+        return data.with_settings(data.seed or config.seed, **section("data", overrides or {}))
+    if not isinstance(data, str | Path | None):
+        raise InputError(
+            f"the data must be a datamodule or a path, not {type(data).__name__}: see "
+            "datamodules.from_arrays, from_dataset and load"
+        )
+    return open_data(config.family, config.data, config.seed)
+
+
+def _start(config: RunConfig, init: Init) -> Task | None:
+    if isinstance(init, Task):
+        return init
+    if not isinstance(init, str | Path | None):
+        raise InputError("`init` must be a name, a path, or a model from zoo.load")
+    if config.init:
+        fetched(config.init)
+    return None

@@ -1,0 +1,89 @@
+"""What a training step makes of its trials.
+
+The signals may be some `rows` of the whole batch. Random numbers are drawn for all of it, so that a
+trial gets the same ones however many processes share the batch.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from torch import Tensor
+
+from _somatozoo.settings import Settings
+from zoo.network import upload
+
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+
+
+class WindowLearning(Settings):
+    """Each update sees a random window of each trial, disturbed afresh.
+
+    The window is as long as the shorter trials, within these two limits. So trials of one length
+    are learned whole, as they will be judged, and a few long ones do not set the cost.
+    """
+
+    min_window_samples: PositiveInt = 128
+    max_window_samples: PositiveInt = 512
+    gain_spread: NonNegativeFloat = 0.1  # log-normal, for each channel
+    input_noise: NonNegativeFloat = 0.1  # in standard deviations of the signal
+    channel_dropout: Fraction = 0.05
+
+    def window_samples(self, trial_samples: int) -> int:
+        return min(max(trial_samples, self.min_window_samples), self.max_window_samples)
+
+
+def random_windows(
+    lengths: Tensor, samples: int, memory: int, generator: torch.Generator
+) -> Tensor:
+    """Draw a window of each trial, as the numbers [trial, memory + time] of its samples.
+
+    A shorter trial is taken whole, and then holds its last sample. Padding is never read.
+    """
+    slack = (lengths - samples).clamp(min=0)
+    starts = (torch.rand(len(lengths), generator=generator) * (slack + 1)).long()
+    times = starts[:, None] + torch.arange(-memory, samples)
+    return torch.minimum(times.clamp(min=0), lengths[:, None] - 1)
+
+
+def disturbed(
+    features: Tensor, trials: int, rows: slice, learning: WindowLearning, generator: torch.Generator
+) -> Tensor:
+    """Return [trial, time, feature, channel] as from a sensor with other gains or dead taxels."""
+    per_channel = (trials, 1, 1, features.shape[3])
+    gains = (learning.gain_spread * torch.randn(per_channel, generator=generator)).exp()
+    gains *= torch.rand(per_channel, generator=generator) >= learning.channel_dropout
+    features = features * upload(gains[rows], features)
+    if learning.input_noise:
+        noise = torch.randn((trials, *features.shape[1:]), generator=generator)
+        features += learning.input_noise * upload(noise[rows], features)
+    return features
+
+
+def superpose(
+    batch: Mapping[str, Tensor], rest: Tensor, most_contacts: int, fraction: float
+) -> dict[str, Tensor]:
+    """Add other trials of a shuffled batch to `fraction` of its trials, as a linear skin would.
+
+    Those get 2 to `most_contacts` presses. `load` becomes [batch, time, contact].
+    """
+    trials, contacts = batch["positions_mm"].shape[:2]
+    # Seeded by the batch itself, so that a resumed run draws what an unbroken one does.
+    generator = np.random.default_rng(batch["trial"].abs().tolist())
+    extra = generator.integers(1, most_contacts, trials) * (generator.random(trials) < fraction)
+    presses = 1 + torch.from_numpy(extra)
+    departures = upload(batch["signals"], rest) - rest
+    signals, loads, positions_mm = rest, [], []
+    for shift in range(min(1 + extra.max(), trials)):
+        added = (presses > shift)[:, None, None]
+        signals = signals + upload(added, rest.device) * departures.roll(-shift, 0)
+        loads.append((added * batch["load"].roll(-shift, 0)[..., None]).expand(-1, -1, contacts))
+        positions_mm.append(batch["positions_mm"].roll(-shift, 0).where(added, torch.nan))
+    made = {
+        "signals": signals,
+        "load": torch.cat(loads, 2),
+        "positions_mm": torch.cat(positions_mm, 1),
+    }
+    return {**batch, **made}

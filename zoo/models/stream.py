@@ -1,0 +1,126 @@
+"""Run a model on a recording as it arrives."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from _somatozoo.errors import InputError, suggestion
+from _somatozoo.events import Events
+from zoo.models.inputs import Resampler, as_samples
+from zoo.models.pipeline import ModelState, Pipeline
+from zoo.network import Spikes, noise_keys
+
+_BLOCK_STEPS = 20_000  # a long chunk is run in blocks, so that memory stays bounded
+
+
+class Stream:
+    """Made by `SpikingModel.stream`. However a recording is cut, it gives the records of `predict`.
+
+    What its decoder offers can be read from the stream, such as a skin's `contacts` and
+    `touching`, or the `estimates` of the last chunk.
+    """
+
+    def __init__(
+        self,
+        model: Pipeline,
+        rate_hz: float,
+        *,
+        seed: int = 0,
+        noise: bool = True,
+        trial: int = 0,
+        record: bool = False,
+        check_range: bool = True,
+        **options: Any,
+    ) -> None:
+        """`options` are the decoder's. With `record`, every population's spikes are kept."""
+        known = model.readout.decoder_options
+        for name in (name for name, value in options.items() if name not in known and value):
+            hint = suggestion(name, ("seed", "noise", *known))
+            raise InputError(f"this model has no option '{name}'. {hint}")
+        self.decoder = model.readout.decoder(
+            trial, **{k: options[k] for k in known if k in options}
+        )
+        self._model, self._rate_hz, self._check_range = model, rate_hz, check_range
+        Resampler(model.inputs, rate_hz)  # refuses a rate that is none
+        self._block = max(int(_BLOCK_STEPS / model.hold(rate_hz).steps_per_sample), 1)
+        self._keys = noise_keys(seed, [trial]) if noise else None
+        self._state = ModelState()
+        self._recorded: dict[str, list[Spikes]] | None = {} if record else None
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "decoder" or name.startswith("_"):  # as while it is being copied
+            raise AttributeError(name)
+        return getattr(self.decoder, name)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps that the network has taken."""
+        return self._state.network.step if self._state.network else 0
+
+    def push(self, chunk: ArrayLike | Tensor | Events) -> Any:
+        """Take [time, channel] samples, or one [channel] sample.
+
+        A chunk that is refused leaves the stream as it was.
+
+        Returns:
+            For a map of the skin, the contacts that ended during the chunk and those in progress.
+            For a model with one answer a trial, that answer from all samples so far, or None
+            before the first. For any other, the chunk's new records.
+        """
+        return self.decoder.answer(self.advance(chunk))
+
+    @torch.no_grad()
+    def advance(self, chunk: ArrayLike | Tensor | Events) -> list[Any]:
+        """Like `push`, but return only the records that the chunk finished."""
+        model, finished = self._model, []
+        for number, samples in enumerate(self._pieces(chunk)):
+            signals, self._state = model.admit(
+                samples[None], self._state, self._rate_hz, self._check_range
+            )
+            if not number:
+                self.decoder.begin_chunk()
+            for block in signals.split(self._block, 1):
+                finished += self._run(block)
+        return finished
+
+    def _pieces(self, chunk: ArrayLike | Tensor | Events) -> Iterator[Tensor]:
+        if not isinstance(chunk, Events):
+            yield as_samples(chunk, self._model.channels)
+            return
+        bins = chunk.bins(self._rate_hz)
+        for first in range(0, bins, self._block):
+            size = min(self._block, bins - first)
+            yield torch.from_numpy(chunk.counts(self._rate_hz, size, first / self._rate_hz))
+
+    def _run(self, signals: Tensor) -> list[Any]:
+        network, inputs, sample_of_step, state = self._model.drive(
+            signals, self._state, self._rate_hz
+        )
+        self._state, readout, recorded = state, self._model.readout, self._recorded
+        if not len(sample_of_step):
+            return []
+        activity = network(
+            inputs,
+            state.network,
+            sample_of_step=sample_of_step,
+            noise_keys=self._keys,
+            bin_steps=None if readout.reads_spike_times else readout.bin_steps,
+            observe=list(readout.populations) if recorded is None else None,
+            record=readout.reads_spike_times or recorded is not None,
+        )
+        self._state = state._replace(network=activity.state)
+        if recorded is not None:
+            first_step = activity.state.step - len(sample_of_step)
+            for name, own in activity.spikes.items():
+                recorded.setdefault(name, []).append(own._replace(step=own.step + first_step))
+        return self.decoder.read(activity, len(sample_of_step))
+
+    def recorded_spikes(self) -> dict[str, Spikes]:
+        """Return each population's spikes, with steps counted from the start of the stream."""
+        return {
+            name: Spikes(*map(torch.cat, zip(*blocks, strict=True)))
+            for name, blocks in (self._recorded or {}).items()
+        }

@@ -1,0 +1,71 @@
+"""Finger force from motor-unit spikes (Baracat et al. 2025)."""
+
+import math
+from typing import Self
+
+from pydantic import PositiveFloat, PositiveInt, model_validator
+
+from _somatozoo.settings import Settings
+from zoo.encoders.motor_units import MotorUnits
+from zoo.learning.contractions import ForceLearning
+from zoo.models import InputSpec, SpikingModel
+from zoo.network import Network
+from zoo.presets.base import ModelSettings, Plain
+from zoo.presets.force_wiring import UNITS, graph_for, synapse_masks, unit_weights
+from zoo.readouts import ReadoutLayout
+from zoo.readouts.force import DIRECTIONS, EXTENSORS, FLEXORS, FRAME_MS, FingerForces, ForceReadout
+
+INHIBITION = f"{EXTENSORS}->{FLEXORS}"
+
+
+class PopulationRates(Settings):
+    neurons: PositiveInt = 20  # for each finger and direction
+    tau_ms: PositiveFloat = 200.0
+    peak_rate_hz: PositiveFloat = 40.0  # stands for the largest force in the training data
+
+
+class Synapses(Settings):
+    """Algorithm 1: a weight from a motor unit is a whole number of equal synapses."""
+
+    weight_pa: PositiveFloat = 4.0
+    most: PositiveInt = 8  # k, between one unit and one neuron
+
+
+class ForceSettings(ModelSettings):
+    """Motor `units` -> `flexors` and `extensors` for each finger -> their mean rates -> force."""
+
+    readout: PopulationRates = PopulationRates()
+    learning: ForceLearning = ForceLearning()
+    synapses: Synapses | None = None  # None: float weights
+
+    @property
+    def frame_steps(self) -> int:
+        return round(FRAME_MS / self.network.dt_ms)
+
+    @model_validator(mode="after")
+    def _has_the_populations(self) -> Self:
+        populations = self.network.populations
+        if UNITS not in populations or not populations[UNITS].is_source:
+            raise ValueError(f"network.populations needs '{UNITS}', with neuron: {{model: source}}")
+        self.require_neurons(*DIRECTIONS)
+        for name in DIRECTIONS:
+            if not any(each.target == name for each in self.network.projections):
+                raise ValueError(f"network.projections has none that ends on '{name}'")
+        if not math.isclose(self.frame_steps * self.network.dt_ms, FRAME_MS):
+            raise ValueError(f"network.dt_ms must divide the frame of {FRAME_MS} ms")
+        return self
+
+    def assemble(self, sizes: Plain, seed: int = 0) -> SpikingModel:
+        own, dt_ms = self.readout, self.network.dt_ms
+        network = Network(graph_for(self.network, sizes, own.neurons), seed)
+        network.masks = synapse_masks(network.graph, sizes, own.neurons)
+        for weights_pa, scale in unit_weights(network, sizes).items():
+            weights_pa.data *= scale
+        network.constrain()
+        directions = {n: network.layout.sizes[n] for n in DIRECTIONS if n in sizes["routes"]}
+        layout = ReadoutLayout(directions, FingerForces(sizes["fingers"]), dt_ms, self.frame_steps)
+        readout = ForceReadout(layout, own.tau_ms, sizes["peak_pct_mvc"] / own.peak_rate_hz)
+        inputs = InputSpec(
+            UNITS, sizes.get("rate_hz"), 1000 / dt_ms, counts=True, frame=self.frame_steps
+        )
+        return SpikingModel(MotorUnits(sizes), network, readout, inputs)

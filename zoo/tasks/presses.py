@@ -1,0 +1,46 @@
+"""What the tasks with a map of the skin share: they are scored alike."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoo.evaluation.batches import Batch, Batches, needed
+from zoo.evaluation.localisation import ScoredPress, responses, score_press, summarise
+from zoo.readouts.skin_map import SkinMap
+from zoo.tasks.base import Task
+
+
+class PressTask(Task):
+    validation_metrics = ("median_error_mm", "mean_error_mm", "missed_fraction")
+    readout: SkinMap
+
+    def known_sensors_mm(self) -> np.ndarray | None:
+        """Return the sensors' places, [channel, 2], if the model keeps them."""
+        return None
+
+    def score(
+        self, batches: Batches, seed: int = 0, noise: bool = True, multitouch: bool = False
+    ) -> list[ScoredPress]:
+        """Data with room for several contacts in a trial always gets the multi-touch decoder."""
+        return [
+            score_press(self.readout, press, multitouch or self.needs_multitouch(batch))
+            for batch in batches
+            for press in responses(self, [batch], seed, noise, self.known_sensors_mm())
+        ]
+
+    def needs_multitouch(self, batch: Batch) -> bool:
+        return needed(batch, "positions_mm").shape[1] > 1
+
+    def summarise(self, scored: list[ScoredPress]) -> dict[str, Any]:
+        return summarise(scored)
+
+    def labels_as_batch(self, signals: Tensor, labels: Tensor) -> dict[str, Any]:
+        # In place of the force: how far the signals are from rest.
+        distance = (signals - self.encoder.baseline.cpu()).norm(dim=2)
+        return {
+            "positions_mm": labels.cpu().float().reshape(len(labels), -1, 2),
+            "load": (distance / distance.amax(1, keepdim=True)).nan_to_num(1).float(),
+            "onset": torch.full((len(labels),), -1),
+        }

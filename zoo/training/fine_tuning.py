@@ -1,0 +1,73 @@
+"""Start a new task from the weights of a trained one."""
+
+import logging
+
+import torch
+
+from _somatozoo.errors import InputError
+from zoo.presets.general import GeneralSettings
+from zoo.tasks import Task
+
+log = logging.getLogger(__name__)
+
+
+def started_from(task: Task, trained: Task, name: str) -> Task:
+    """Return `task` with all that fits of the trained one, which is called `name` in the log.
+
+    An encoder for other channels stays as it is in `task`, and so does a readout for other classes,
+    targets or places.
+    """
+    general = all(isinstance(each.settings, GeneralSettings) for each in (task, trained))
+    if not general and type(task.settings) is not type(trained.settings):
+        raise InputError(
+            f"{name} is for {trained.task}, so a config for {task.task} cannot start from it"
+        )
+    kept = {
+        "encoder": type(task.encoder) is type(trained.encoder)
+        and (task.channels, task.inputs.removes_offset)
+        == (trained.channels, trained.inputs.removes_offset),
+        "network": True,
+        "readout": type(task.readout) is type(trained.readout) and task.has_outputs_of(trained),
+    }
+    if kept["readout"]:
+        sizes = task.sizes | {
+            key: trained.sizes[key] for key in task.readout_sizes if key in trained.sizes
+        }
+        fitted, task = task, type(task)(task.hparams["settings"], sizes, task.seed)
+        task.provenance = fitted.provenance
+        _take(task, fitted)
+    anew = [f"the {part}" for part, keeps in kept.items() if not keeps]
+    for part in (part for part, keeps in kept.items() if keeps):
+        unfit = _take(
+            task.get_submodule(part), trained.get_submodule(part), whole=part != "network"
+        )
+        anew += (
+            [f"the {part}"] if unfit and part != "network" else [f"{part}.{key}" for key in unfit]
+        )
+    task.carry_on_from(trained)
+    task.provenance["init"] = {"model": name, "made_anew": anew}
+    if anew:
+        log.warning("starting from %s, but with these made anew: %s", name, ", ".join(anew))
+    for part in task.settings.optimisation.freeze:
+        if any(f"{each}.".startswith((f"the {part}.", f"{part}.")) for each in anew) and [
+            *task.get_submodule(part).parameters()
+        ]:
+            log.warning("the %s is frozen, so what is new in it will never learn", part)
+    return task
+
+
+@torch.no_grad()
+def _take(ours: torch.nn.Module, theirs: torch.nn.Module, whole: bool = False) -> list[str]:
+    """Copy the tensors of equal name and shape, or with `whole` all or none. Returns the others."""
+    own, given = ours.state_dict(), theirs.state_dict()
+    unfit = [key for key in own if key not in given or given[key].shape != own[key].shape]
+    if whole and unfit:
+        return unfit
+    ours.load_state_dict(own | {key: given[key] for key in own if key not in unfit})
+    # A part's weights are in units of its gain.
+    own_gain, given_gain = (
+        getattr(getattr(m, "settings", None), "gain", 1) for m in (ours, theirs)
+    )
+    for parameter in ours.parameters() if whole and own_gain != given_gain else ():
+        parameter.mul_(given_gain / own_gain)
+    return unfit
