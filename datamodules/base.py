@@ -147,8 +147,8 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         """Return batches of these trials. A shuffled order depends on seed and epoch alone."""
         subset = Subset(self, [int(trial) for trial in trials])
         sampler = self.shuffled(subset) if shuffle else None
-        options = {"num_workers": self.settings.num_workers, "collate_fn": _padded_batch}
-        return DataLoader(subset, self.settings.batch_size, sampler=sampler, **options)  # type: ignore[arg-type]
+        options = self.settings.model_dump(include={"batch_size", "num_workers"})
+        return DataLoader(subset, sampler=sampler, collate_fn=_padded_batch, **options)
 
     def shuffled(self, trials: Sized, divided: bool = True) -> Shuffled:
         """Return a sampler for training. Unless `divided`, every process gets all the trials."""

@@ -42,9 +42,7 @@ GENERAL = Form((*SLIDES.names, *EVENT_NAMES, "targets", "target_names"))
 def trials_from(arrays: Mapping[str, Any], form: Form, rate_hz: float | None = None) -> Trials:
     """Return the trials of these arrays. `rate_hz` is the user's, which a stated one must match."""
     given = {name: arrays[name] for name in form.names if arrays.get(name) is not None}
-    rate_hz = agreed_rate(
-        scalar("rate_hz", given["rate_hz"]) if "rate_hz" in given else None, rate_hz
-    )
+    stated_hz = scalar("rate_hz", given["rate_hz"]) if "rate_hz" in given else None
     known: dict[str, Any] = {
         "positions_mm": _positions(given["positions_mm"]) if "positions_mm" in given else None,
         "labels": next((_labels(name, given[name]) for name in LABEL_NAMES if name in given), None),
@@ -54,9 +52,11 @@ def trials_from(arrays: Mapping[str, Any], form: Form, rate_hz: float | None = N
         name.removesuffix("_mm"): len(each) for name, each in known.items() if each is not None
     }
     if given.keys() & EVENT_NAMES:
-        trials = _from_events(given, rate_hz, counts, known["targets"])
+        # Events can be binned at any rate, but lengths and targets count stated bins.
+        bins_hz, stated_hz = (agreed_rate(None, each) for each in (rate_hz or stated_hz, stated_hz))
+        trials = binned(_events(given, stated_hz or bins_hz, counts, known["targets"]), bins_hz)
     elif "signals" in given:
-        trials = _from_signals(given, rate_hz, counts, form)
+        trials = _from_signals(given, agreed_rate(stated_hz, rate_hz), counts, form)
     else:
         raise InputError(f"there is no array 'signals'; found: {', '.join(arrays) or 'nothing'}")
     if "targets" in given:
@@ -143,9 +143,9 @@ def _lengths(values: Any, trials: int, room: Any) -> np.ndarray:
     return lengths.astype(int)
 
 
-def _from_events(
+def _events(
     given: Mapping[str, Any], rate_hz: float | None, counts: Mapping[str, int], targets: Any
-) -> Trials:
+) -> list[Events]:
     if "signals" in given:
         raise InputError("there are both 'signals' and events; give one or the other")
     for name in (name for name in EVENT_NAMES[:2] if name not in given):
@@ -177,9 +177,7 @@ def _from_events(
     order = np.lexsort((times_s, trials))
     parts = np.split(order, np.searchsorted(trials[order], np.arange(1, count)))
     lists = zip(parts, durations_s, strict=True)
-    return binned(
-        [Events(times_s[own], channels[own], int(width), end_s) for own, end_s in lists], rate_hz
-    )
+    return [Events(times_s[own], channels[own], int(width), end_s) for own, end_s in lists]
 
 
 def _event_numbers(name: str, given: Mapping[str, Any], events: int) -> np.ndarray:

@@ -26,7 +26,7 @@ def numeric(name: str, values: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(values):
             raise TypeError
-        return np.asarray(values, dtype=float)
+        return np.asarray(values, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"'{name}' must be a rectangular array of real numbers") from None
 

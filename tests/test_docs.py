@@ -71,7 +71,7 @@ def force_files(_):
 
 
 def export_files(_):
-    subprocess.run([sys.executable, ROOT / "docs/examples/snntorch_to_chip.py"], check=True)
+    subprocess.run([sys.executable, ROOT / "examples/snntorch_to_chip.py"], check=True)
     inputs = np.random.default_rng(0).random((2, 50, 12)) < 0.3
     return skin_files(_) | {"inputs": inputs, "Emulator": Emulator, "write_netlist": write_netlist}
 

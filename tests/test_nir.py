@@ -172,7 +172,7 @@ def test_a_graph_that_comes_back_changed_is_not_written(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_example_goes_from_snntorch_to_the_emulator(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    done = runpy.run_path(Path(__file__).parents[1] / "docs/examples/snntorch_to_chip.py")
+    done = runpy.run_path(Path(__file__).parents[1] / "examples/snntorch_to_chip.py")
     answers = {name: spikes.sum(1).argmax(1) for name, spikes in done["spikes"].items()}
     assert torch.equal(answers["imported"], answers["snnTorch"])
     assert (answers["imported"] == done["labels"]).float().mean() > 0.9

@@ -79,19 +79,24 @@ def test_real_presses_are_located(name, real_data, somatozoo):
     metrics = json.loads(somatozoo("evaluate", name, "--data.path", "ortone2026", "--json").out)
     assert metrics["median_error_mm"] <= 3.5
     assert (metrics["trials"], metrics["missed_fraction"], metrics["simulated"]) == (8, 0, False)
+    printed = np.loadtxt(somatozoo("predict", name, "ortone2026").out.splitlines()[1:], delimiter=",")
+    longest = [max(printed[printed[:, 0] == n], key=lambda row: row[2] - row[1]) for n in range(8)]
+    true_mm = SkinDataModule("ortone2026").positions_mm[:, 0]
+    errors_mm = np.linalg.norm(np.array(longest)[:, 3:] - true_mm, axis=1)
+    assert np.median(errors_mm) == pytest.approx(metrics["median_error_mm"], abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["skin/sf_dir.ortone2026", "skin/sf_dir.forearm_sim"])
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_thirteen_presses_by_hand_are_found(name, seed, real_data, somatozoo):
+def test_thirteen_presses_by_hand_are_found_at_steady_places(name, real_data):
     real_data("ortone2026")
-    recording = real_data("forearm-presses") / "FBGs.csv"
-    out = somatozoo("predict", name, recording, "--rate-hz", 100, "--seed", seed).out
-    rows = list(csv.DictReader(out.splitlines()))
-    strongest_nm = np.abs(np.loadtxt(recording, delimiter=",")).max(1)
-    middles = [round(50 * (float(row["start_s"]) + float(row["end_s"]))) for row in rows]
-    assert len(rows) == 13
-    assert strongest_nm[middles].min() > 0.02
+    signals = np.loadtxt(real_data("forearm-presses") / "FBGs.csv", delimiter=",")
+    model = zoo.load_model(name)
+    contacts = np.array([model.predict(signals, 100, seed=seed) for seed in range(5)])
+    assert contacts.shape == (5, 13, 5)
+    middles = (50 * (contacts[..., 1] + contacts[..., 2])).round().astype(int)
+    assert np.abs(signals).max(1)[middles].min() > 0.02
+    apart_mm = np.linalg.norm(contacts[:, None, :, 3:] - contacts[:, :, 3:], axis=3).max((0, 1))
+    assert (apart_mm <= 3).sum() >= 12
 
 
 def test_the_published_network_locates_simulated_presses(real_data):

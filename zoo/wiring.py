@@ -50,7 +50,7 @@ def data_for_model(model: SpikingModel, overrides: Mapping[str, Any]) -> "TrialD
         return matched(trained)
     # Events have no rate of their own, so they are binned as in training.
     data = matched(
-        {"rate_hz": trained["rate_hz"]} if model.provenance["data"].get("events") else {}
+        {"rate_hz": model.inputs.rate_hz} if model.provenance["data"].get("events") else {}
     )
     if data.fingerprint == model.provenance["data"]["fingerprint"]:
         # The training data under another name: its test trials must be the same ones.

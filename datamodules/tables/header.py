@@ -3,6 +3,7 @@
 import itertools
 import logging
 import re
+import re
 from collections import Counter
 
 from _somatozoo.errors import InputError
@@ -13,6 +14,7 @@ log = logging.getLogger(__name__)
 
 _LENGTH_UNITS = ("mm", "cm", "m", "um", "μm", "in")
 _UNITS = {*SECONDS_PER_UNIT, *_LENGTH_UNITS, "", "nm", "pm", "v", "mv", "uv", "μv", "n", "mvc"}
+_PLAIN_NUMBERS = re.compile(r"(?:-?\d+(?:\.\d+)?(?:\0|\Z))++")
 
 
 def find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
@@ -45,6 +47,8 @@ def find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
 
 def _is_data(cells: list[str], last: list[str]) -> bool:
     """Mostly numbers, or numbers just where the `last` row has them, beside its labels."""
+    if _PLAIN_NUMBERS.fullmatch("\0".join(cells)):  # the usual case, and far quicker
+        return True
     kinds = [[cell_value(cell) is None for cell in row] for row in (cells, last)]
     if kinds[0] == kinds[1] and any(map(is_number, cells)):
         return True

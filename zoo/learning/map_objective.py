@@ -56,9 +56,9 @@ class Windows:
 
     def integral_s(self, sampled: Tensor) -> Tensor:
         """[batch, sample, n] -> its integral over time in each window, [batch, window, n]."""
-        seconds = torch.zeros(self._bins, sampled.shape[1])
+        seconds = self._of_bins.new_zeros(self._bins, sampled.shape[1])
         seconds.index_put_(
-            (self._bin_of_step, self._sample_of_step), torch.tensor(self._dt_s), True
+            (self._bin_of_step, self._sample_of_step), torch.tensor(self._dt_s).float(), True
         )
         return upload(self._of_bins @ seconds, sampled) @ sampled
 

@@ -110,8 +110,10 @@ class Localise(PressTask, GradientTask):
                 bin_steps=windows.bin_steps,
             ).counts
         counts = {name: windows.sum(each) for name, each in binned.items()}
-        labels = upload(batch["load"], self.device), upload(batch["positions_mm"], self.device)
-        error = output_error(learning, self.readout, windows, counts[OUTPUT], *labels, shard.rows)
+        load, true_mm = (upload(batch[k], self.encoder.baseline) for k in ("load", "positions_mm"))
+        error = output_error(
+            learning, self.readout, windows, counts[OUTPUT], load, true_mm, shard.rows
+        )
 
         if learning.rule == "bptt":
             loss = (error * counts[OUTPUT]).sum()
