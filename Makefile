@@ -4,16 +4,28 @@ PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: setup demo test test-slow lint bench bench-quick
 
+# $(call install,ENVIRONMENT,ARGUMENTS): uv is several times faster, and pip does the same.
+install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) \
+	|| $(1)/bin/python -m pip install --quiet $(2)
+PINNED = --constraint constraints.txt
+
 setup: .venv/.installed
 
-# torch goes first and by exact version, so that pip takes a build that is already at hand.
-.venv/.installed: pyproject.toml constraints.txt
+# All that the demo needs. torch goes first, by pip and by exact version, so that a build that is
+# already at hand is taken. TORCH=cpu takes PyTorch's own CPU build, without CUDA's gigabytes.
+.venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$$(grep '^torch==' constraints.txt)" --constraint constraints.txt
-	$(BIN)/pip install --quiet --editable ".[dev]" --constraint constraints.txt
+	-$(BIN)/pip install --quiet uv
+	$(if $(TORCH),$(BIN)/uv pip install --python $(BIN)/python --torch-backend $(TORCH),$(BIN)/pip install --no-compile) \
+		--quiet --no-deps "$$(grep '^torch==' constraints.txt)"
+	$(call install,.venv,--editable . $(PINNED))
 	touch $@
 
-demo: setup
+.venv/.installed: .venv/.base
+	$(call install,.venv,--editable ".[dev]" $(PINNED))
+	touch $@
+
+demo: .venv/.base
 	$(BIN)/somatozoo train --config skin/sf_dir --out runs/demo --overwrite
 
 test: setup
@@ -29,16 +41,16 @@ lint: setup
 	$(BIN)/lint-imports
 
 # Brian2 2.9 needs an older NumPy, and so an environment of its own.
-.venv-brian2/.installed: benchmarks/brian2-requirements.txt
+.venv-brian2/.installed: benchmarks/brian2-requirements.txt .venv/.base
 	$(PYTHON) -m venv .venv-brian2
-	.venv-brian2/bin/pip install --quiet --requirement $<
+	$(call install,.venv-brian2,--requirement $<)
 	touch $@
 
 # The PyTorch peers have one too. It sees .venv's packages, so that all run on the same torch.
 SITE = -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 .venv-peers/.installed: benchmarks/peers-requirements.txt .venv/.installed
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet --no-deps --requirement $<
+	$(call install,.venv-peers,--no-deps --requirement $<)
 	$(BIN)/python $(SITE) > "$$(.venv-peers/bin/python $(SITE))/project.pth"
 	touch $@
 
