@@ -63,10 +63,10 @@ class SkinDataModule(SignalDataModule):
         known_mm = self.trials.positions_mm
         return np.full((len(self), 1, 2), np.nan) if known_mm is None else known_mm
 
-    def __getitem__(self, trial: int) -> dict[str, Any]:
+    def _item(self, trial: int) -> dict[str, Any]:
         trials, item, sensors_mm = (
             self.trials,
-            super().__getitem__(trial),
+            super()._item(trial),
             self.trials.sensor_positions_mm,
         )
         signals, peak_force_n = item["signals"], 0.0
@@ -125,9 +125,9 @@ class CuneateDataModule(SkinDataModule):
             file = readers.find_beside(self.source, readers.CONSTANTS_FILE)
         self._membrane = read_constants(file) if file else {}
 
-    def __getitem__(self, trial: int) -> dict[str, Any]:
+    def _item(self, trial: int) -> dict[str, Any]:
         membrane = {f"membrane.{name}": value for name, value in self._membrane.items()}
-        return super().__getitem__(trial) | membrane
+        return super()._item(trial) | membrane
 
     @functools.cached_property
     def split(self) -> np.ndarray:

@@ -22,6 +22,8 @@ from datamodules.trials import Trials
 
 log = logging.getLogger(__name__)
 
+_MOST_KEPT_BYTES = 100_000_000  # a smaller set is read or simulated once, and not in every epoch
+
 
 class SignalDataModule(TrialDataModule):
     """A trial holds:
@@ -79,11 +81,18 @@ class SignalDataModule(TrialDataModule):
     def _take(self, trials: Trials) -> None:
         self.trials, self.channel_names = trials, trials.channel_names
         self._fingerprint = trials.survey(self.warns_of_dead_channels)
+        self._kept: dict[int, dict[str, Any]] = {}
 
     def __len__(self) -> int:
         return len(self.trials)
 
     def __getitem__(self, trial: int) -> dict[str, Any]:
+        item = self._kept.get(trial) or self._item(trial)
+        if len(self) * item["signals"].nbytes <= _MOST_KEPT_BYTES:
+            self._kept[trial] = item
+        return {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in item.items()}
+
+    def _item(self, trial: int) -> dict[str, Any]:
         trials, signals = self.trials, self._signals(trial)
         item: dict[str, Any] = {
             "signals": signals.astype(np.float32),

@@ -17,6 +17,7 @@ from datamodules import SkinDataModule
 from datamodules.motor_units import HandSimulator, write_hyser
 from datamodules.motor_units.emg_simulator import simulate_emg
 from datamodules.skin.simulator import ForearmSimulator
+from tests import labelled
 from tests.manual import PAGES, ROOT, examples, small
 from zoo.config import parse_yaml
 from zoo.dynapse import Emulator, write_netlist
@@ -90,6 +91,7 @@ def stimulation_files(real_data):
 
 FILES = {
     "data": own_skin,
+    "python": lambda _: labelled.tones(),
     "texture": texture_files,
     "force": force_files,
     "export": export_files,

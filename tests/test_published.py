@@ -79,7 +79,9 @@ def test_real_presses_are_located(name, real_data, somatozoo):
     metrics = json.loads(somatozoo("evaluate", name, "--data.path", "ortone2026", "--json").out)
     assert metrics["median_error_mm"] <= 3.5
     assert (metrics["trials"], metrics["missed_fraction"], metrics["simulated"]) == (8, 0, False)
-    printed = np.loadtxt(somatozoo("predict", name, "ortone2026").out.splitlines()[1:], delimiter=",")
+    printed = np.loadtxt(
+        somatozoo("predict", name, "ortone2026").out.splitlines()[1:], delimiter=","
+    )
     longest = [max(printed[printed[:, 0] == n], key=lambda row: row[2] - row[1]) for n in range(8)]
     true_mm = SkinDataModule("ortone2026").positions_mm[:, 0]
     errors_mm = np.linalg.norm(np.array(longest)[:, 3:] - true_mm, axis=1)

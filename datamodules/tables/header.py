@@ -3,7 +3,6 @@
 import itertools
 import logging
 import re
-import re
 from collections import Counter
 
 from _somatozoo.errors import InputError
