@@ -24,6 +24,7 @@ class Decoding(Settings):
 
     tau_ms: PositiveFloat = 100.0
     threshold_hz: PositiveFloat = 0.02  # for the map's mean activity
+    sharpness: Annotated[int, Field(ge=1, le=8)] = 1  # k in `contact_position_mm`
     # These two shape the running estimate, which `contact_position_mm` does not use.
     quantile: Annotated[float, Field(ge=0, le=1)] = 0.9
     smoothing_per_ms: Annotated[float, Field(ge=0, lt=1)] = 0.9975  # the paper's α
@@ -46,11 +47,13 @@ class Decoding(Settings):
         return self.model_copy(update={name: factor * getattr(self, name) for name in unset})
 
 
-def contact_position_mm(counts: Tensor, positions_mm: Tensor, sigma_mm: float) -> Tensor:
+def contact_position_mm(
+    counts: Tensor, positions_mm: Tensor, sigma_mm: float, sharpness: int
+) -> Tensor:
     """Return where a contact lies, [..., 2], from the [..., neuron] spike counts n that it drew.
 
         centre   = Σ n²·p / Σ n²
-        position = Σ n·g·p / Σ n·g,    g = exp(−|p − centre|² / 2(3σ)²)
+        position = Σ nᵏ·g·p / Σ nᵏ·g,   g = exp(−|p − centre|² / 2(3σ)²)
 
     p is a neuron's place, and σ the width of a contact's bump. Nearly all of the spikes come while
     the skin is pressed, so the few that follow the release hardly count. g removes stray ones.
@@ -63,7 +66,7 @@ def contact_position_mm(counts: Tensor, positions_mm: Tensor, sigma_mm: float) -
     centre_mm = barycentre_mm(counts * counts)
     squared_mm2 = (centre_mm[..., :1] - x_mm) ** 2 + (centre_mm[..., 1:] - y_mm) ** 2
     window = (squared_mm2 / (-2 * (_WINDOW_SIGMAS * sigma_mm) ** 2)).clamp(min=-100).exp()
-    return barycentre_mm(counts * window)
+    return barycentre_mm(counts**sharpness * window)
 
 
 class ContactDecoder(MapDecoder):
@@ -80,7 +83,7 @@ class ContactDecoder(MapDecoder):
     ) -> None:
         super().__init__()
         self._dt_ms, self._trial = dt_ms, trial
-        self._positions_mm, self._sigma_mm = torch.from_numpy(positions_mm), sigma_mm
+        self._map = torch.from_numpy(positions_mm), sigma_mm, settings.sharpness
         self._detector: BarycentreDetector | PeakDetector
         if multitouch:
             slots, reach_mm = 2 * MOST_CONTACTS, settings.suppression_sigmas * sigma_mm
@@ -125,10 +128,7 @@ class ContactDecoder(MapDecoder):
         contacts, dt_ms = [], self._dt_ms
         for first, last, (x_mm, y_mm), counts in tracks:
             if counts.any():
-                place = contact_position_mm(
-                    torch.from_numpy(counts), self._positions_mm, self._sigma_mm
-                )
-                x_mm, y_mm = place.tolist()
+                x_mm, y_mm = contact_position_mm(torch.from_numpy(counts), *self._map).tolist()
             contacts.append(
                 Contact(self._trial, first * dt_ms / 1000, (last + 1) * dt_ms / 1000, x_mm, y_mm)
             )

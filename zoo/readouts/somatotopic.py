@@ -100,5 +100,7 @@ class SomatotopicMap(SkinMap):
             "counts": (state["counts"] + counts) * alive,
         }
         positions_mm = self.positions_mm.to(counts)
-        place_mm = contact_position_mm(state["counts"], positions_mm, float(self.sigma_mm))
+        place_mm = contact_position_mm(
+            state["counts"], positions_mm, float(self.sigma_mm), settings.sharpness
+        )
         return self.contact_in_progress(confirmed, state, place_mm), state

@@ -17,6 +17,7 @@ _REACH_SPACINGS = 1.6  # the eight neighbours on a square grid
 _SHARES = 9  # at an edge, a neuron keeps those of its missing neighbours
 _THRESHOLDS = "threshold_hz", "peak_threshold_hz"
 _SUPPORT_MS = 200.0
+_SHARPNESS = 4  # a chip's bump is wider than a model's, and its top tells the place best
 
 
 class FilteredDecoder(ContactDecoder):
@@ -39,9 +40,11 @@ class FilteredDecoder(ContactDecoder):
         # A share is passed on as a whole spike, so the thresholds rise to match.
         thresholds = {key: _SHARES * getattr(settings, key) for key in _THRESHOLDS}
         # Sharing about triples the active places, so a third as many of them count as the top.
-        settings = settings.model_copy(
-            update=thresholds | {"quantile": settings.quantile ** (1 / 3)}
-        )
+        top = {
+            "quantile": settings.quantile ** (1 / 3),
+            "sharpness": max(settings.sharpness, _SHARPNESS),
+        }
+        settings = settings.model_copy(update=thresholds | top)
         super().__init__(settings, positions_mm, sigma_mm, dt_ms, multitouch, trial)
         self._neighbours = _neighbours(positions_mm.tobytes())
         self._support_steps = math.ceil(_SUPPORT_MS / dt_ms)
