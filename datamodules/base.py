@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
@@ -16,7 +17,7 @@ from torch.utils.data import DataLoader, Dataset, Subset, default_collate
 from _somatozoo.errors import InputError
 from datamodules.downloads import data_sets
 from datamodules.recordings import IN_MEMORY, locate, read_recording
-from datamodules.sampling import Shuffled
+from datamodules.sampling import Passes, Shuffled
 from datamodules.settings import SETTINGS, DataSettings
 from datamodules.splits import TEST, TRAIN, VALIDATION, complete_split, fold_split
 
@@ -47,7 +48,7 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
             else str(path)
         )
         self.settings = self.settings_type.parse({"path": name, **settings}, "data")
-        self.seed = seed
+        self.seed, self._passes = seed, Passes()
         self.source = self.locate(name) if self.arrays is None else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,7 +63,7 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         """Return this data with another seed for its batches, and these settings changed."""
         if not changes:
             twin = copy.copy(self)
-            twin.seed = seed
+            twin.seed, twin._passes = seed, Passes()
             return twin
         settings = self.settings.model_dump(exclude_unset=True) | changes
         path = settings.pop("path")
@@ -143,8 +144,13 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         fractions = settings.validation_fraction, settings.test_fraction
         return complete_split(marks, len(self), *fractions, settings.split_seed)
 
+    @property
+    def split_digest(self) -> str:
+        """A digest of which trials are for training, validation and testing."""
+        return hashlib.sha256(self.split.astype(np.int8).tobytes()).hexdigest()[:16]
+
     def loader(self, trials: Sequence[int] | np.ndarray, shuffle: bool = False) -> DataLoader:
-        """Return batches of these trials. A shuffled order depends on seed and epoch alone."""
+        """Return batches of these trials. A shuffled order is a new one in each epoch."""
         subset = Subset(self, [int(trial) for trial in trials])
         sampler = self.shuffled(subset) if shuffle else None
         options = self.settings.model_dump(include={"batch_size", "num_workers"})
@@ -152,12 +158,11 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
 
     def shuffled(self, trials: Sized, divided: bool = True) -> Shuffled:
         """Return a sampler for training. Unless `divided`, every process gets all the trials."""
+        sampler = Shuffled(trials, self.seed, self._passes, divided)
         # A resumed Lightning run starts its loader before it tells the sampler the epoch.
-        resumed = self.trainer is not None and self.trainer.state.status == "running"
-        epoch = (
-            self.trainer.fit_loop.epoch_progress.current.ready if self.trainer and resumed else 0
-        )
-        return Shuffled(trials, self.seed, epoch, divided)
+        if self.trainer is not None and self.trainer.state.status == "running":
+            sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.ready)
+        return sampler
 
     def _part(self, part: int, purpose: str) -> np.ndarray:
         trials = np.flatnonzero(self.split == part)
@@ -173,6 +178,12 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
 
     def train_dataloader(self) -> DataLoader:
         return self.loader(self._part(TRAIN, "training"), shuffle=True)
+
+    def first_epoch(self) -> DataLoader:
+        """Return the training batches in an order that is the same in every pass."""
+        if isinstance(sampler := (loader := self.train_dataloader()).sampler, Shuffled):
+            sampler.set_epoch(0)
+        return loader
 
     def val_dataloader(self) -> DataLoader:
         return self.loader(self._part(VALIDATION, "validation"))

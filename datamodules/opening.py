@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import IterableDataset
+from torch.utils.data import DataLoader, IterableDataset
 
 from _somatozoo.errors import InputError, suggestion
 from datamodules.base import TrialDataModule
@@ -85,6 +85,17 @@ def from_arrays(**arrays_and_settings: Any) -> TrialDataModule:
     return kind(arrays, **_with_groups(kind, given))
 
 
+def as_presses(data: TrialDataModule) -> TrialDataModule:
+    """Return arrays with two `targets` a trial as presses there, and other data as it is."""
+    if not isinstance(data, GeneralDataModule) or not data.arrays:
+        return data
+    arrays, targets = dict(data.arrays), data.trials.targets
+    if not isinstance(targets, np.ndarray) or targets.shape[1:] != (2,):
+        return data
+    settings = data.settings.model_dump(exclude_unset=True, exclude={"path"})
+    return SkinDataModule(arrays | {"positions_mm": targets}, seed=data.seed, **settings)
+
+
 def _with_groups(kind: type[TrialDataModule], settings: dict[str, Any]) -> dict[str, Any]:
     return {"use_groups": True, **settings} if issubclass(kind, SignalDataModule) else settings
 
@@ -106,6 +117,8 @@ def from_dataset(
     axes are flattened into channels. Labels are names or numbers for a classifier, and numbers,
     [k] or [time, k] for a regressor. `more` are further keywords of `from_arrays`.
     """
+    if isinstance(dataset, DataLoader):
+        raise InputError("this is a DataLoader; pass its `.dataset`, and `batch_size=`")
     sized: Any = dataset
     indexed = hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
     pairs = [sized[k] for k in range(len(sized))] if indexed else list(dataset)
@@ -125,7 +138,8 @@ def from_dataset(
     else:
         arrays = {"signals": [each.reshape(len(each), -1) for each in inputs]}
     if labels[0].dtype.kind in "biuf":
-        arrays["targets"] = labels
+        ragged = labels[0].ndim == 1 and len({each.shape for each in labels}) > 1
+        arrays["targets"] = [each[:, None] for each in labels] if ragged else labels
     if labels[0].size == 1 and (
         labels[0].dtype.kind != "f" or all(each % 1 == 0 for each in labels)
     ):

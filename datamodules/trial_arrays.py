@@ -200,6 +200,12 @@ def _targets(targets: PerTrial, names: Any, trials: Trials) -> dict[str, Any]:
             targets.shape[1:] == (trials.samples,) and len(names or "k") == 1 < trials.samples
         )
         has_axis = targets.ndim > 1 and not over_time
+        if trials.events and not names and targets.ndim == 2 and has_axis and targets.shape[1] > 15:
+            log.warning(
+                "'targets' is taken as %d targets for each trial. One target over time is "
+                "[trial, time, 1]",
+                targets.shape[1],
+            )
         targets = targets if has_axis else targets[..., None]
         if targets.ndim > 3 or not targets.size:
             raise InputError(

@@ -200,8 +200,8 @@ def test_a_pretrained_skins_position_has_a_gradient_that_points_the_right_way():
     positions_mm = task(signals)
     assert (positions_mm - batch["positions_mm"][:, 0]).norm(dim=1).median() < 6
     (gradient,) = torch.autograd.grad(positions_mm[:, 0].sum(), signals)
-    step = 0.01 * gradient.mean(1, keepdim=True).sign()
-    assert (task(signals + step) - task(signals - step))[:, 0].median() > 3
+    step = 0.001 * gradient.mean(1, keepdim=True).sign()  # 1 pm: a gradient is local
+    assert (task(signals + step) - task(signals - step))[:, 0].min() > 0
     assert torch.equal(task(signals), task(signals, rate_hz=100))
 
 
@@ -288,6 +288,79 @@ def test_fine_tuning_keeps_what_fits_and_names_the_rest(changes, anew, classifie
     assert same(tuned.network, classifier.network)
     assert not same(tuned.encoder, start.encoder)
     assert tuned.provenance["metrics"]["accuracy"] == 1
+
+
+def test_fine_tuning_fits_the_scales_to_signals_and_targets_in_another_unit(classifier, caplog):
+    tones = labelled.tones()
+    in_mv = datamodules.from_arrays(**tones | {"signals": 1000 * tones["signals"] + 5000})
+    start = zoo.build("general/classifier", in_mv, init=classifier, overrides=SMALL).eval()
+    assert "made anew: the encoder's scales" in caplog.text
+    torch.testing.assert_close(
+        start(1000 * tones["signals"] + 5000), classifier(tones["signals"]), rtol=0, atol=0.1
+    )
+    pushes, first = labelled.pushes(), built("general/regressor")
+    in_mn = datamodules.from_arrays(**pushes | {"targets": 1000 * pushes["targets"]})
+    other = zoo.build("general/regressor", in_mn, init=first, overrides=SMALL).eval()
+    assert other(pushes["signals"])[:, -1, 0].mean().item() == pytest.approx(500_000, rel=0.01)
+    other.load_state_dict(first.state_dict())
+    torch.testing.assert_close(other(pushes["signals"]), first.eval()(pushes["signals"]))
+
+
+def test_a_start_brings_the_users_own_datamodule_into_its_order():
+    tones, names = labelled.tones(), ["palm", "thumb", "wrist"]
+    named = datamodules.from_arrays(**tones, channel_names=names)
+    first = zoo.build("general/classifier", named, overrides=SMALL)
+    turned = tones | {"signals": tones["signals"][..., ::-1], "channel_names": names[::-1]}
+    data = datamodules.from_arrays(**turned)
+    zoo.build("general/classifier", data, init=first, overrides=SMALL)
+    np.testing.assert_array_equal(data[0]["signals"], named[0]["signals"])
+
+
+def test_a_fine_tuning_resumes_without_its_first_model(classifier, tmp_path):
+    def run(out, epochs, **options):
+        short = {"trainer.max_epochs": epochs, "model.optimisation.schedule": "constant"}
+        data = data_for("general/classifier")
+        return zoo.train("general/classifier", data, out=out, overrides=SMALL | short, **options)
+
+    run(tmp_path / "cut", 1, init=classifier)
+    resumed = run(tmp_path / "cut", 2, resume=True)
+    assert resumed.provenance["init"]["model"] == "the given model"
+    run(tmp_path / "whole", 2, init=classifier)
+    assert same(*(zoo.load(tmp_path / name / "last.ckpt") for name in ("cut", "whole")))
+
+
+def test_a_loop_of_ones_own_gets_a_new_order_in_each_pass():
+    data = datamodules.from_arrays(**labelled.tones())
+    kept, first = data.train_dataloader(), data.first_epoch()
+    loaders = kept, kept, data.train_dataloader(), first, first
+    orders = [tuple(torch.cat([batch["trial"] for batch in each]).tolist()) for each in loaders]
+    assert len(set(orders[:3])) == 3
+    assert orders[0] == orders[3] == orders[4]
+
+
+def test_another_split_of_the_training_data_is_named(classifier, caplog):
+    classifier.held_out(data_for("general/classifier"))
+    assert "another split" not in caplog.text
+    classifier.held_out(datamodules.from_arrays(**labelled.tones(), split=np.arange(60) // 20))
+    assert "another split" in caplog.text
+
+
+def test_nothing_that_a_user_sets_is_ignored(classifier):
+    with pytest.raises(zoo.InputError, match="no option 'nose'"):
+        classifier.stream(100, nose=False)
+    nested = built("general/classifier", overrides={"data": {"batch_size": 7}})
+    assert nested.provenance["config"]["data"]["batch_size"] == 7
+    held = built("general/classifier", overrides={"model.optimisation.freeze": "encoder"})
+    assert not any(each.requires_grad for each in held.encoder.parameters())
+    rows = built("general/regressor").predict(labelled.pushes()["signals"][0], 52)
+    assert rows[-1].time_s == pytest.approx(47 / 52)
+
+
+def test_pairs_of_signals_and_places_train_a_skin():
+    arrays = skins.recordings()
+    pairs = list(zip(arrays["signals"], arrays["positions_mm"], strict=True))
+    task = zoo.build("skin/sf_dir", datamodules.from_dataset(pairs, rate_hz=arrays["rate_hz"]))
+    assert task(arrays["signals"][:2]).shape == (2, 2)
 
 
 def test_a_start_from_another_config_gives_the_same_answers():

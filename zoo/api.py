@@ -6,10 +6,12 @@ from typing import Any
 
 from _somatozoo.errors import InputError, concerning
 from datamodules import TrialDataModule
+from datamodules.opening import as_presses
 from zoo.config import RunConfig, load_config, section
 from zoo.presets import preset
 from zoo.tasks import Task
 from zoo.training import RunFolder, fit, new_task, prepare
+from zoo.training.fit import starting_model
 from zoo.wiring import fetched, open_data
 
 Data = TrialDataModule | str | Path | None
@@ -28,7 +30,11 @@ def build(
     The arguments are those of `train`.
     """
     run = _config(config, data, init, overrides)
-    return new_task(run, _data(run, data, overrides), _start(run, init))
+    start = starting_model(run, _start(run, init))
+    if start is not None and isinstance(data, TrialDataModule):
+        # The caller goes on to train with this very datamodule.
+        data.match_channels(start.provenance.get("data", {}), only_if_same=True)
+    return new_task(run, _data(run, data, overrides), start)
 
 
 def train(
@@ -74,7 +80,8 @@ def _config(
 ) -> RunConfig:
     given = dict(overrides or {})
     given |= {"data.path": str(data)} if isinstance(data, str | Path) else {}
-    given |= {"init": str(init)} if isinstance(init, str | Path) else {}
+    if init is not None:
+        given["init"] = str(init) if isinstance(init, str | Path) else None
     config = load_config(name, given)
     with concerning(name):
         preset(config.family).parse(config.model, "model")
@@ -83,6 +90,7 @@ def _config(
 
 def _data(config: RunConfig, data: Data, overrides: Mapping[str, Any] | None) -> TrialDataModule:
     if isinstance(data, TrialDataModule):
+        data = as_presses(data) if config.family in ("skin", "cuneate") else data
         return data.with_settings(data.seed or config.seed, **section("data", overrides or {}))
     if not isinstance(data, str | Path | None):
         raise InputError(

@@ -99,7 +99,7 @@ def section(
     name: str, overrides: Mapping[str, Any], values: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """What the overrides that begin with `name.` make of that section's `values`."""
-    own = {key: value for key, value in overrides.items() if key.startswith(f"{name}.")}
+    own = {key: value for key, value in overrides.items() if key.split(".")[0] == name}
     return with_overrides({name: dict(values or {})}, own)[name]
 
 

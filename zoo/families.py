@@ -39,9 +39,14 @@ class SkinLocaliser(Localise):
     def map(self) -> SomatotopicMap:
         return self.readout
 
+    def decoder(self, multitouch: bool = False, trial: int = 0) -> Any:
+        """Return a decoder that finds contacts in the map's spikes."""
+        return self.readout.decoder(trial, multitouch=multitouch)
+
 
 class CuneateNucleus(Plasticity):
     removes_offset = _from_inputs("removes_offset")
+    are_spikes = Plasticity.are_afferent_spikes
 
     @property
     def centres_mm(self) -> Tensor:

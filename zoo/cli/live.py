@@ -21,7 +21,8 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
     for option in ("trial", "spikes", "animate"):
         if getattr(arguments, option) is not None:
             raise InputError(f"--{option} is for files, not for standard input")
-    options = {name: getattr(arguments, name) for name in ("seed", "noise", "multitouch")}
+    options = {"seed": arguments.seed, "noise": arguments.noise}
+    options |= {"multitouch": True} if arguments.multitouch else {}
     episodic, stream = model.readout.outputs.episodic, None
     if arguments.rate_hz is not None:
         stream = model.stream(arguments.rate_hz, **options)

@@ -43,7 +43,7 @@ def sensor_positions_mm(data: Any, rest: np.ndarray) -> np.ndarray:
     """As the data states them, or else where each channel responds most in training."""
     if (stated_mm := data.context()["sensor_positions_mm"]) is not None:
         return stated_mm
-    train = press_means(data.train_dataloader(), _MOST_TRAINING_PRESSES)
+    train = press_means(data.first_epoch(), _MOST_TRAINING_PRESSES)
     return weighted_centroid((train.signals - rest).T ** 2, train.positions_mm)
 
 
@@ -74,7 +74,7 @@ def mlp(train: PressMeans, signals: np.ndarray, seed: int) -> np.ndarray:
 
 def baseline_errors_mm(data: Any, rest: np.ndarray, seed: int = 0) -> dict[str, np.ndarray]:
     """Each baseline's errors on a skin datamodule's test presses. `rest` is [channel]."""
-    train = press_means(data.train_dataloader(), _MOST_TRAINING_PRESSES)
+    train = press_means(data.first_epoch(), _MOST_TRAINING_PRESSES)
     test = press_means(data.test_dataloader())
     sensors_mm = sensor_positions_mm(data, rest)
     estimates_mm = {

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor, nn
 
 from _somatozoo.errors import InputError
@@ -42,7 +42,11 @@ class AdaptiveRate(Settings):
 class Optimisation(Settings):
     """A config's `optimisation` section. With Adam, a learning rate is a step in pA."""
 
-    freeze: tuple[Literal["encoder", "network", "readout"], ...] = ()  # parts that do not learn
+    # The parts that do not learn.
+    freeze: Annotated[
+        tuple[Literal["encoder", "network", "readout"], ...],
+        BeforeValidator(lambda parts: [parts] if isinstance(parts, str) else parts),
+    ] = ()
     optimiser: Literal["adam", "sgd"] = "adam"
     learning_rate: PositiveFloat = 0.5
     offset_learning_rate: NonNegativeFloat = 0.05

@@ -18,6 +18,12 @@ _QUIETEST_SENSOR = 1e-5  # the real forearm skin's noise is 10 times this or mor
 _CLEAR_EVENT = 15  # times the noise; white noise alone spans up to 10
 
 
+def alike(centre: Tensor, size: Tensor, other_centre: Tensor, other_size: Tensor) -> bool:
+    """Return whether two sets of values overlap, and their sizes differ at most fourfold."""
+    larger, smaller = torch.maximum(size, other_size), torch.minimum(size, other_size)
+    return bool((larger <= 4 * smaller).all() and ((centre - other_centre).abs() <= larger).all())
+
+
 def check_channels(signals: Tensor, encoder: Encoder) -> None:
     """Refuse [..., time, channel] signals of another width."""
     (time, found), channels = signals.shape[-2:], encoder.channels

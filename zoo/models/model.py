@@ -137,6 +137,8 @@ class SpikingModel(Pipeline):
                 f"from {usual_samples}: its answer is little more than a guess",
                 topic="short",
             )
+        if self.inputs.counts:  # a channel without events is not dead
+            return
         if len(signals) >= max(
             min(_DEAD_AFTER_SAMPLES, usual_samples or _DEAD_AFTER_SAMPLES), 2
         ) and (stuck := self.encoder.stuck_channels(as_samples(signals, self.channels))):

@@ -37,14 +37,16 @@ class Stream:
     ) -> None:
         """`options` are the decoder's. With `record`, every population's spikes are kept."""
         known = model.readout.decoder_options
-        for name in (name for name, value in options.items() if name not in known and value):
+        for name in (name for name in options if name not in known):
             hint = suggestion(name, ("seed", "noise", *known))
             raise InputError(f"this model has no option '{name}'. {hint}")
         self.decoder = model.readout.decoder(
             trial, **{k: options[k] for k in known if k in options}
         )
         self._model, self._rate_hz, self._check_range = model, rate_hz, check_range
-        Resampler(model.inputs, rate_hz)  # refuses a rate that is none
+        resampler = Resampler(model.inputs, rate_hz)  # refuses a rate that is none
+        if not resampler.changes_rate:
+            self.decoder.clock = resampler.rate_hz / rate_hz
         self._block = max(int(_BLOCK_STEPS / model.hold(rate_hz).steps_per_sample), 1)
         self._keys = noise_keys(seed, [trial]) if noise else None
         self._state = ModelState()

@@ -92,6 +92,9 @@ class Readout(nn.Module):
 class Decoder:
     """Turns the activity of one recording into records, in chunks of any length."""
 
+    # The recording's seconds in one of the network's. A rate close to the model's is not resampled.
+    clock = 1.0
+
     def begin_chunk(self) -> None:
         """Forget what is kept about the last chunk alone."""
 
@@ -143,7 +146,7 @@ class CountDecoder(Decoder):
             raw, torch.from_numpy(starts + readout.bin_steps)[:, None].double()
         )
         self._estimates.append(estimates)
-        starts_s = (starts * readout.dt_ms / 1000).tolist()
+        starts_s = (starts * readout.dt_ms / 1000 * self.clock).tolist()
         if not outputs.per_trial:
             return outputs.records(self._trial, estimates, starts_s)
         self._latest = outputs.records(self._trial, estimates[-1:], starts_s[-1:])

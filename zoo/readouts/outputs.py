@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from zoo.network import upload
 
@@ -111,7 +111,7 @@ class Classes(Outputs):
         return [Classification(trial, self.names[int(best)], float(confidence))]
 
 
-class Targets(Outputs):
+class Targets(Outputs, nn.Module):
     """A readout gives real values in standard deviations from their mean in training."""
 
     gives = "each target, in the unit of the training data"
@@ -125,8 +125,16 @@ class Targets(Outputs):
         has_axis: bool = True,
     ) -> None:
         """Without `has_axis`, the data gave its one target as a number and not as a vector."""
+        super().__init__()
         self.names, self.per_trial, self._has_axis = list(names), per_trial, has_axis
-        self._mean, self._spread = torch.tensor([mean, spread], dtype=torch.float64)
+        self.mean, self.spread = torch.tensor([mean, spread], dtype=torch.float64)
+
+    # They are in the `state_dict`, but no buffers, which would lose digits to `.float()`.
+    def get_extra_state(self) -> Tensor:
+        return torch.stack([self.mean, self.spread])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.mean, self.spread = state.to("cpu", torch.float64, copy=True)
 
     @property
     def row_type(self) -> Any:
@@ -138,10 +146,10 @@ class Targets(Outputs):
 
     def standardised(self, targets: Tensor) -> Tensor:
         """Return [..., k] targets as the readout should give them."""
-        return (targets - self._mean) / self._spread
+        return (targets - self.mean) / self.spread
 
     def finished(self, estimates: Tensor, steps: Tensor) -> Tensor:
-        return estimates * self._spread.to(estimates) + self._mean.to(estimates)
+        return estimates * self.spread.to(estimates) + self.mean.to(estimates)
 
     def shaped(self, estimates: Tensor, bins_after_sample: Tensor) -> Tensor:
         shaped = super().shaped(estimates, bins_after_sample)

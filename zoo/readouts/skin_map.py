@@ -12,6 +12,7 @@ from zoo.readouts.base import Decoder, Readout, ReadoutLayout, State
 from zoo.readouts.outputs import Contact, Contacts
 
 OUTPUT = "output"  # the map's population
+_SILENT_SLOPE = 0.01
 
 
 class SkinMap(Readout):
@@ -30,6 +31,8 @@ class SkinMap(Readout):
 
     def run(self, counts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         totals = exact(self, counts).cumsum(1) + (state["totals"][:, None] if state else 0)
+        # The surrogate gives every silent neuron a slope, and far-off ones would swamp the bump's.
+        totals = totals * torch.where(totals > 0, 1, _SILENT_SLOPE)
         places_mm = self.positions_mm.to(totals)
         # One more spike at the centre gives a silent map a position, and bounds the gradient.
         barycentre_mm = (totals @ places_mm + places_mm.mean(0)) / (totals.sum(2, keepdim=True) + 1)

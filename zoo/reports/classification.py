@@ -81,7 +81,7 @@ def baselines(data: Any) -> dict[str, int]:
                 labels.append(str(label))
         return {SVM: np.stack(powers[:most]), CONTROL: np.stack(frames[:most])}, labels[:most]
 
-    taught, labels = describe(data.train_dataloader(), _MOST_SVM_TRIALS)
+    taught, labels = describe(data.first_epoch(), _MOST_SVM_TRIALS)
     unseen, truth = describe(data.test_dataloader(), None)
     return {
         name: int(np.sum(svm_answers(taught[name], labels, unseen[name]) == truth))

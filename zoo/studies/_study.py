@@ -69,6 +69,7 @@ class Study:
         # An earlier release's digest did not know the defaults of newer keys.
         for stored in () if path.exists() else path.parent.glob(f"{Path(config_name).stem}-*.ckpt"):
             before = read_checkpoint(stored)["somatozoo"]["provenance"]
+            before = {"split": data.split_digest} | before
             if before | {"config": completed(before["config"], data)} == run.model.provenance:
                 path = stored
         if not path.exists():

@@ -105,7 +105,13 @@ class Task(SpikingModel, LightningModule, ABC):
 
     def held_out(self, data: Any) -> Batches:
         """Return the trials of a datamodule that are fit to test this model on."""
-        return data.evaluation_dataloader(self.provenance["data"]["fingerprint"])
+        fingerprint, split = self.provenance["data"]["fingerprint"], self.provenance.get("split")
+        if split and fingerprint == data.fingerprint and split != data.split_digest:
+            self.warn_once(
+                "the model was trained on these trials with another split, so it may have "
+                "learned from the test trials"
+            )
+        return data.evaluation_dataloader(fingerprint)
 
     @property
     def model(self) -> SpikingModel:
@@ -130,6 +136,11 @@ class Task(SpikingModel, LightningModule, ABC):
     def as_batch(self, batch: Any, batch_index: int = 0) -> Batch:
         """Return a datamodule's batch as it is, and an (input, label) pair of tensors as one."""
         if isinstance(batch, Mapping):
+            if "trial" not in batch:
+                raise InputError(
+                    "a batch must be an (input, label) pair of tensors, or come from a "
+                    "datamodule: see datamodules.from_arrays"
+                )
             return batch
         signals, *labels = [batch] if isinstance(batch, Tensor) else batch
         signals = signals.cpu()[:, None] if signals.ndim == 2 else signals.cpu()
@@ -165,7 +176,11 @@ class Task(SpikingModel, LightningModule, ABC):
         """Record a datamodule as the training data, so that `evaluate` finds its test trials."""
         config = self.provenance.get("config", {}) | {"data": data.section_for(self.family)}
         kept = {key: each for key, each in self.provenance.items() if key != "metrics"}
-        self.provenance = kept | {"config": config, "data": data.describe()}
+        self.provenance = kept | {
+            "config": config,
+            "data": data.describe(),
+            "split": data.split_digest,
+        }
 
     def transfer_batch_to_device(self, batch: Any, *_: Any, **__: Any) -> Any:
         """Leave the batch on the host, where a step can read it without waiting for a GPU.
@@ -174,11 +189,13 @@ class Task(SpikingModel, LightningModule, ABC):
         """
         return MappingProxyType(batch) if isinstance(batch, dict) else batch
 
-    def validation_step(self, batch: Any, batch_index: int = 0) -> None:
+    def validation_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> None:
+        if dataloader_idx:
+            raise InputError("a task is scored on one loader at a time")
         self._scored += self.score([self.as_batch(batch, batch_index)])
 
-    def test_step(self, batch: Any, batch_index: int = 0) -> None:
-        self.validation_step(batch, batch_index)
+    def test_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_index, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_index: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Return `forward` of the batch."""

@@ -56,7 +56,11 @@ class Classify(WindowedTask):
         return {"classes": sorted(set(labels), key=_counting_order)}
 
     def labels_as_batch(self, signals: Tensor, labels: Any) -> dict[str, Any]:
-        values = labels.tolist() if isinstance(labels, Tensor) else labels
+        values = (
+            labels.reshape(len(labels), -1).squeeze(1).tolist()
+            if isinstance(labels, Tensor)
+            else labels
+        )
         return {
             "label": [f"{each:.15g}" if isinstance(each, float) else str(each) for each in values]
         }

@@ -10,10 +10,12 @@ from _somatozoo.errors import InputError
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed, unpadded
 from zoo.evaluation.regression import SPIKING, ScoredEstimates, summarise
 from zoo.evaluation.report import Section
+from zoo.models.checks import alike
 from zoo.models.inputs import Resampler
 from zoo.network import upload
 from zoo.presets.general import RegressorSettings
 from zoo.readouts import Targets
+from zoo.tasks.base import Task
 from zoo.tasks.windowed import WindowedTask, Windows
 
 _WARM_UP = 0.125  # of a window that starts within its trial: the network starts from rest
@@ -52,8 +54,17 @@ class Regress(WindowedTask):
         }
         return {"targets": targets}
 
+    def has_outputs_of(self, other: Task) -> bool:
+        ours, theirs = self.readout.outputs, other.readout.outputs
+        if not (isinstance(ours, Targets) and isinstance(theirs, Targets)):
+            return False
+        return super().has_outputs_of(other) and alike(
+            ours.mean, ours.spread, theirs.mean, theirs.spread
+        )
+
     def labels_as_batch(self, signals: Tensor, labels: Tensor) -> dict[str, Any]:
         has_axis = self.sizes["targets"]["has_axis"]
+        has_axis |= labels.ndim == 3 - self.readout.outputs.per_trial
         return {"targets": (labels if has_axis else labels[..., None]).cpu().double()}
 
     def _targets(self, batch: Batch) -> Tensor:

@@ -5,6 +5,7 @@ import logging
 import torch
 
 from _somatozoo.errors import InputError
+from zoo.models.checks import alike
 from zoo.presets.general import GeneralSettings
 from zoo.tasks import Task
 
@@ -15,7 +16,7 @@ def started_from(task: Task, trained: Task, name: str) -> Task:
     """Return `task` with all that fits of the trained one, which is called `name` in the log.
 
     An encoder for other channels stays as it is in `task`, and so does a readout for other classes,
-    targets or places.
+    targets or places. An encoder for signals of another size keeps only its weights.
     """
     general = all(isinstance(each.settings, GeneralSettings) for each in (task, trained))
     if not general and type(task.settings) is not type(trained.settings):
@@ -24,8 +25,7 @@ def started_from(task: Task, trained: Task, name: str) -> Task:
         )
     kept = {
         "encoder": type(task.encoder) is type(trained.encoder)
-        and (task.channels, task.inputs.removes_offset)
-        == (trained.channels, trained.inputs.removes_offset),
+        and task.channels == trained.channels,
         "network": True,
         "readout": type(task.readout) is type(trained.readout) and task.has_outputs_of(trained),
     }
@@ -37,6 +37,8 @@ def started_from(task: Task, trained: Task, name: str) -> Task:
         task.provenance = fitted.provenance
         _take(task, fitted)
     anew = [f"the {part}" for part, keeps in kept.items() if not keeps]
+    rescaled = kept["encoder"] and _other_signals(task, trained)
+    scales = {name: each.clone() for name, each in task.encoder.named_buffers()}
     for part in (part for part, keeps in kept.items() if keeps):
         unfit = _take(
             task.get_submodule(part), trained.get_submodule(part), whole=part != "network"
@@ -44,6 +46,10 @@ def started_from(task: Task, trained: Task, name: str) -> Task:
         anew += (
             [f"the {part}"] if unfit and part != "network" else [f"{part}.{key}" for key in unfit]
         )
+    if rescaled and "the encoder" not in anew:
+        for key, buffer in task.encoder.named_buffers():
+            buffer.copy_(scales[key])
+        anew.append("the encoder's scales")
     task.carry_on_from(trained)
     task.provenance["init"] = {"model": name, "made_anew": anew}
     if anew:
@@ -54,6 +60,17 @@ def started_from(task: Task, trained: Task, name: str) -> Task:
         ]:
             log.warning("the %s is frozen, so what is new in it will never learn", part)
     return task
+
+
+def _other_signals(task: Task, trained: Task) -> bool:
+    """Whether the new signals have another offset, unit or source than the trained encoder's."""
+    ours, theirs = task.encoder, trained.encoder
+    names = [each.provenance.get("data", {}).get("channel_names") for each in (task, trained)]
+    return ours.is_fitted and (
+        task.inputs.removes_offset != trained.inputs.removes_offset
+        or (all(names) and names[0] != names[1])
+        or not alike(ours.baseline, ours.largest, theirs.baseline, theirs.largest)
+    )
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ import torch
 from lightning import Trainer, seed_everything
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from zoo.checkpoint import read_checkpoint
 from zoo.config import RunConfig
 from zoo.families import task_class
 from zoo.loading import load
@@ -31,24 +32,29 @@ class Prepared(NamedTuple):
     recorder: EpochRecorder
 
 
+def starting_model(config: RunConfig, given: Task | None) -> Task | None:
+    """Return the given model, or else the one that the config's `init` names."""
+    return load(config.init) if given is None and config.init else given
+
+
 def new_task(config: RunConfig, data: Any, init: Task | None = None) -> Task:
     """Return the config's task for a datamodule. `init` takes the place of the config's own."""
-    name = config.init if init is None and config.init else "the given model"
-    init = load(config.init) if init is None and config.init else init
-    if init is not None:
+    if (init := starting_model(config, init)) is not None:
         data.match_channels(init.provenance.get("data", {}), only_if_same=True)
     with torch.random.fork_rng(devices=[]):  # for a user's own part, which may draw from it
         torch.manual_seed(config.seed)
-        task = task_class(config.family).for_data(
-            config.model, data.train_dataloader(), config.seed
-        )
+        task = task_class(config.family).for_data(config.model, data.first_epoch(), config.seed)
     task.provenance = {"config": config.plain() | {"model": task.hparams["settings"]}}
     task.note_data(data)
-    return task if init is None else started_from(task, init, name)
+    return task if init is None else started_from(task, init, config.init or "the given model")
 
 
 def prepare(
-    config: RunConfig, data: Any, last_checkpoint: Path | None = None, init: Task | None = None
+    config: RunConfig,
+    data: Any,
+    last_checkpoint: Path | None = None,
+    init: Task | None = None,
+    resume: bool = False,
 ) -> Prepared:
     """Check a run. With a path, each epoch will end by saving there. `init` is as in `new_task`."""
     family = task_class(config.family)
@@ -66,11 +72,21 @@ def prepare(
         options["max_epochs"] = min(math.ceil(config.updates / updates), _MOST_EPOCHS)
         trainer.fit_loop.max_epochs = options["max_epochs"]
 
-    model = new_task(config.model_copy(update={"trainer": options}), data, init)
+    stopped = _stopped_fine_tuning(last_checkpoint) if resume else None
+    model = new_task(config.model_copy(update={"trainer": options}), data, stopped or init)
+    if stopped is not None:
+        model.provenance["init"] = stopped.provenance["init"]
     config = RunConfig.parse(model.provenance["config"])
     if trainer.world_size > 1:
         model.provenance["processes"] = trainer.world_size
     return Prepared(config, model, trainer, recorder)
+
+
+def _stopped_fine_tuning(path: Path | None) -> Task | None:
+    """A fine-tuning goes on from its own checkpoint, as its first model may have moved."""
+    if path and path.exists() and "init" in read_checkpoint(path)["somatozoo"]["provenance"]:
+        return load(path)
+    return None
 
 
 def fit(run: Prepared, data: Any, resume: bool = False) -> Task:

@@ -54,7 +54,7 @@ class RunFolder:
         init: Task | None = None,
     ) -> Task:
         """Train, test and write everything. Only the first process tests and writes."""
-        run = prepare(config, data, self.last, init)
+        run = prepare(config, data, self.last, init, resume)
         if not run.trainer.is_global_zero:
             return fit(run, data, resume and self.last.exists())
         self.check_free(resume or overwrite)
@@ -107,6 +107,8 @@ class RunFolder:
             raise InputError(
                 f"{self.path}: this run was started on other data: {before['data']['name']}"
             )
+        if before.get("split", now["split"]) != now["split"] and not changed_key(before, now):
+            raise InputError(f"{self.path}: this run was started on another split of the trials")
         if change := changed_key(before | {"config": completed(before["config"], data)}, now):
             raise InputError(
                 f"{self.path}: this run was started with {change}. "

@@ -55,7 +55,7 @@ def _file_rows(model: SpikingModel, arguments: Namespace) -> list[Any]:
     spikes_path, gif_path = arguments.spikes, arguments.animate
     record = spikes_path is not None or gif_path is not None
     options = {"seed": arguments.seed, "noise": arguments.noise, "record": record}
-    options["multitouch"] = arguments.multitouch
+    options |= {"multitouch": True} if arguments.multitouch else {}
     if spikes_path and spikes_path.resolve() == Path(arguments.file).resolve():
         raise InputError(f"{spikes_path}: --spikes would overwrite the recording")
     if gif_path and gif_path.suffix.lower() != ".gif":
