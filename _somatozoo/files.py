@@ -4,14 +4,19 @@ import codecs
 import errno
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from _somatozoo.errors import InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _TEMPORARY = re.compile(r"\..+\.\d+\.tmp")
+_protected: ContextVar[frozenset[object]] = ContextVar("protected", default=frozenset())
 
 
 def data_home() -> Path:
@@ -25,23 +30,106 @@ def data_home() -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name, and rename it to `path` only if the block succeeds."""
-    if path.is_dir():
-        raise InputError(f"{path}: this is a folder; give the name of a file to write")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    """Yield a temporary name, whose content goes to `path` only if the block succeeds.
+
+    A file is replaced in one step, behind any symbolic link. A pipe or device is written through.
+    """
+    check_output(path)
+    if _is_stream(path):
+        with tempfile.TemporaryDirectory(prefix="somatozoo-") as folder:
+            yield (temporary := Path(folder) / "output")
+            _pour(temporary, path)
+        return
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".{target.name[:50]}.{os.getpid()}.tmp")
     try:
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
-        temporary.replace(path)
+        with suppress(OSError):  # there may be no old file
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     except (OSError, RuntimeError) as error:
         if code := _lack_of_room(error):
             advice = "It was not written, and no file is damaged; make room and try again"
             raise OSError(code, f"{os.strerror(code)}. {advice}", str(path)) from error
+        if isinstance(error, OSError) and error.filename == str(temporary):
+            raise OSError(error.errno, error.strerror, str(path)) from error
         raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def protecting(inputs: Iterable[Path]) -> Iterator[None]:
+    """Inside, no output may replace one of these files, under any of its names."""
+    identities = {_identity(path) for path in inputs if path.is_file()}
+    token = _protected.set(_protected.get() | identities)
+    try:
+        yield
+    finally:
+        _protected.reset(token)
+
+
+def check_output(path: Path) -> None:
+    """Refuse a file that cannot or must not be written. Nothing is made."""
+    if os.path.isdir(path):  # noqa: PTH112 (Path's own test raises without permission)
+        raise InputError(f"{path}: this is a folder; give the name of a file to write")
+    if os.path.isfile(path) and _identity(path) in _protected.get():  # noqa: PTH113
+        raise InputError(f"{path}: this would overwrite an input of the command; name another")
+    if (descriptor := _descriptor(path)) is not None:
+        try:
+            os.write(descriptor, b"")
+        except OSError:
+            raise InputError(f"{path}: this is not open for writing") from None
+        return
+    if os.access(path, os.F_OK) and not os.access(path, os.W_OK):
+        raise InputError(f"{path}: this file is write-protected")
+    if not _is_stream(path):
+        check_writable(Path(os.path.realpath(path)).parent, path)
+
+
+def check_writable(folder: Path, output: Path) -> None:
+    """Refuse `output` unless files can be made in the folder, which need not exist yet."""
+    folder = Path(os.path.realpath(folder))
+    nearest = next(each for each in (folder, *folder.parents) if os.access(each, os.F_OK))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()  # permissions alone do not tell
+    except OSError as error:
+        raise InputError(
+            f"{output}: nothing can be written in {nearest}: {error.strerror}"
+        ) from None
+
+
+def _identity(path: Path) -> tuple[int, int | str]:
+    status = path.stat()
+    return status.st_dev, status.st_ino or os.path.realpath(path)  # some drives number no files
+
+
+def _descriptor(path: Path) -> int | None:
+    """The number behind a name such as /dev/fd/5 or /dev/stdout."""
+    for _ in range(40):  # as many links as Linux follows
+        if os.path.realpath(path.parent) in ("/dev/fd", f"/proc/{os.getpid()}/fd"):
+            return int(path.name) if path.name.isdecimal() else None
+        try:
+            path = path.parent / path.readlink()
+        except OSError:
+            break
+    return None
+
+
+def _is_stream(path: Path) -> bool:
+    return _descriptor(path) is not None or (os.access(path, os.F_OK) and not path.is_file())
+
+
+def _pour(source: Path, stream: Path) -> None:
+    sys.stdout.flush()  # which may be the same stream
+    # Opened again by its name, a descriptor's file would lose what it held before `>>`.
+    descriptor = _descriptor(stream)
+    target = stream.open("wb") if descriptor is None else os.fdopen(os.dup(descriptor), "wb")
+    with target, source.open("rb") as content:
+        shutil.copyfileobj(content, target)
 
 
 def _lack_of_room(error: Exception) -> int | None:

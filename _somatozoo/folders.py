@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from _somatozoo.errors import InputError
-from _somatozoo.files import remove_leftovers
+from _somatozoo.files import check_writable, remove_leftovers
 
 Kind = Literal["deployment", "run", "study"]
 
@@ -38,6 +38,7 @@ def check_free(folder: Path, kind: Kind, asked: bool = False) -> None:
             f"{folder}: this folder already holds a {kind}. "
             f"{advice} it with --overwrite, or choose another folder"
         )
+    check_writable(folder, folder)
 
 
 @contextmanager

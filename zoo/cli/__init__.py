@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from _somatozoo.errors import InputError
 from zoo.cli.arguments import parse_arguments
+from zoo.cli.outputs import checked_outputs
 
 __all__ = ["main"]
 
@@ -36,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse_arguments(argv)
         # A module for each command, so that only those that need torch wait for it.
-        importlib.import_module(f"zoo.cli.commands.{arguments.command}").run(arguments)
+        with checked_outputs(arguments):
+            importlib.import_module(f"zoo.cli.commands.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

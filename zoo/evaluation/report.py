@@ -3,7 +3,9 @@
 import base64
 import csv
 import io
+import logging
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
@@ -13,6 +15,8 @@ from _somatozoo.files import write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1080px;
@@ -78,9 +82,54 @@ def table_as_text(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def png_bytes(figure: "Figure") -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120)
-    return image.getvalue()
+    """Return the figure. Letters that Matplotlib's font lacks come from any installed font."""
+    image, lacking = _drawn(figure, "png")
+    if lacking:
+        _add_fonts(figure, lacking)
+        image, lacking = _drawn(figure, "png")
+    if lacking:
+        log.warning("no installed font has %s; see the report's figure", "".join(sorted(lacking)))
+    return image
+
+
+def _drawn(figure: "Figure", kind: str) -> tuple[bytes, set[str]]:
+    """The image, and the letters that its fonts lack."""
+    import matplotlib
+
+    image, lacking = io.BytesIO(), set()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph|.*does not support")
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(image, format=kind, dpi=120)
+    for warning in caught:
+        if glyph := re.match(r"Glyph (\d+) ", str(warning.message)):
+            lacking.add(chr(int(glyph[1])))
+        elif "does not support" not in str(warning.message):  # the same fault, told by its script
+            warnings.showwarning(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+    return image.getvalue(), lacking
+
+
+def _add_fonts(figure: "Figure", letters: set[str]) -> None:
+    from matplotlib import font_manager, text
+
+    families = []
+    for font in font_manager.fontManager.ttflist:
+        if letters and "Last Resort" not in font.name and Path(font.fname).is_file():
+            glyphs = font_manager.get_font(font.fname)
+            if found := {letter for letter in letters if glyphs.get_char_index(ord(letter))}:
+                families.append(font.name)
+                letters = letters - found
+    for label in figure.findobj(text.Text):
+        label.set_fontfamily([*label.get_fontfamily(), *families])
+
+
+def _image_url(figure: "Figure") -> str:
+    """A figure with letters that Matplotlib lacks keeps its text, for the browser to set."""
+    image, lacking = _drawn(figure, "png")
+    kind, image = ("svg+xml", _drawn(figure, "svg")[0]) if lacking else ("png", image)
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
 
 
 def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
@@ -102,8 +151,7 @@ def _section(section: Section) -> str:
         rows = [_row("td", [row.get(column) for column in columns]) for row in section.table]
         parts.append(f"<table>{_row('th', columns)}{''.join(rows)}</table>")
     if section.figure is not None:
-        image = base64.b64encode(png_bytes(section.figure)).decode()
-        parts.append(f'<img alt="{escape(section.title)}" src="data:image/png;base64,{image}">')
+        parts.append(f'<img alt="{escape(section.title)}" src="{_image_url(section.figure)}">')
     if section.listing:
         parts.append(f"<pre>{escape(section.listing)}</pre>")
     return "\n".join(parts)

@@ -7,7 +7,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
@@ -56,8 +55,6 @@ def _file_rows(model: SpikingModel, arguments: Namespace) -> list[Any]:
     record = spikes_path is not None or gif_path is not None
     options = {"seed": arguments.seed, "noise": arguments.noise, "record": record}
     options |= {"multitouch": True} if arguments.multitouch else {}
-    if spikes_path and spikes_path.resolve() == Path(arguments.file).resolve():
-        raise InputError(f"{spikes_path}: --spikes would overwrite the recording")
     if gif_path and gif_path.suffix.lower() != ".gif":
         raise InputError(f"{gif_path}: --animate writes a GIF, so end the name with .gif")
     trained = model.provenance.get("data", {})

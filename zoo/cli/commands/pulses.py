@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 
-from _somatozoo.errors import InputError
 from zoo.cli.stimulation_tables import read_pulses
 from zoo.config import section
 from zoo.stimulation import Pulse, write_pulses
@@ -10,8 +9,6 @@ from zoo.stimulation import Pulse, write_pulses
 
 def run(arguments: Namespace) -> None:
     pulse = Pulse.parse(section("pulse", arguments.overrides), "pulse")
-    if arguments.out.resolve() == arguments.file.resolve():
-        raise InputError(f"{arguments.out}: --out would overwrite the spikes")
     rows = read_pulses(arguments.file, pulse, arguments.population, arguments.neuron)
     write_pulses(arguments.out, rows)
     channels = len({row.channel for row in rows})

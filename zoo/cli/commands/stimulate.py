@@ -5,6 +5,7 @@ from argparse import Namespace
 from pydantic import PositiveFloat
 
 from _somatozoo.errors import InputError, concerning
+from _somatozoo.files import check_output
 from _somatozoo.folders import check_free, sole_writer
 from _somatozoo.settings import Settings
 from datamodules.texture.simulator import GratingSimulator
@@ -31,6 +32,8 @@ def run(arguments: Namespace) -> None:
     pulse, delivery = Pulse.parse(given["pulse"], "pulse"), Delivery.parse(given["nerve"], "nerve")
     out, seed = arguments.out, arguments.seed
     check_free(out, "study", arguments.overwrite)
+    for name in ("spikes.csv", "pulses.csv"):
+        check_output(out / name)
     if arguments.fascicles is None:
         nerve = delivery.nerve(None, seed)
     else:
@@ -70,9 +73,6 @@ def _from_grating(grating: Grating, pulse: Pulse, seed: int) -> tuple[list[Pulse
 
 
 def _from_file(arguments: Namespace, pulse: Pulse) -> list[PulseRow]:
-    written = [(arguments.out / name).resolve() for name in ("spikes.csv", "pulses.csv")]
-    if arguments.spikes.resolve() in written:
-        raise InputError(f"{arguments.spikes}: the results would overwrite this; change --out")
     rows = read_pulses(arguments.spikes, pulse, arguments.population, arguments.neuron)
     if len(channels := {row.channel for row in rows}) > 1:
         raise InputError(
