@@ -1,5 +1,6 @@
 """Train from Python."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from zoo.tasks import Task
 from zoo.training import RunFolder, fit, new_task, prepare
 from zoo.training.fit import starting_model
 from zoo.wiring import fetched, open_data
+
+log = logging.getLogger(__name__)
 
 Data = TrialDataModule | str | Path | None
 Init = Task | str | Path | None
@@ -63,15 +66,16 @@ def train(
     run = _config(config, data, init, overrides)
     if out is not None:
         folder = RunFolder(Path(out).expanduser())
-        folder.check_free_to_train(
-            resume, overwrite
-        )  # before the data is read, which may take long
+        folder.check_free_to_train(run, resume, overwrite)  # before the data, which may take long
         return folder.train(run, _data(run, data, overrides), resume, overwrite, _start(run, init))
     if resume:
         raise InputError("resume=True needs the run's folder: give `out`")
     data = _data(run, data, overrides)
     task = fit(prepare(run, data, init=_start(run, init)), data)
-    task.test_on(data)
+    try:
+        task.test_on(data)
+    except Exception as error:  # nothing is on disk, so to raise would lose the training
+        log.warning("the model is trained, but scoring it failed, so it has no metrics: %s", error)
     return task
 
 

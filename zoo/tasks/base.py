@@ -92,6 +92,13 @@ class Task(SpikingModel, LightningModule, ABC):
         """Finish a start from another task, whose weights were copied wherever they fit."""
         self.network.constrain()
 
+    def epoch_so_far(self) -> dict[str, Any]:
+        """Return what was tallied in an epoch that has been cut short, for `resume_epoch`."""
+        return {}
+
+    def resume_epoch(self, so_far: dict[str, Any]) -> None:
+        """Take back the end of that epoch, to go on with it."""
+
     def evaluate(self, batches: Batches, seed: int = 0, noise: bool = True) -> dict[str, Any]:
         """Return the metrics on labelled trials."""
         return self.summarise(self.score(batches, seed, noise))

@@ -109,6 +109,14 @@ class GradientTask(Task):
     def on_train_epoch_start(self) -> None:
         self._epoch_sums, self._epoch_steps = {}, 0
 
+    def epoch_so_far(self) -> dict[str, Any]:
+        return {"sums": self._epoch_sums, "steps": self._epoch_steps}
+
+    def resume_epoch(self, so_far: dict[str, Any]) -> None:
+        self._epoch_sums = {name: total.to(self.device) for name, total in so_far["sums"].items()}
+        self._epoch_steps = so_far["steps"]
+        del self._epoch_errors[-1:]
+
     def on_train_epoch_end(self) -> None:
         if not self._epoch_steps:
             return

@@ -184,8 +184,17 @@ class Plasticity(PressTask):
         row = [synapses.presentations, *by_kind, synapses.inhibitory.mean()]
         self.weight_trace.append([float(value) for value in row])
 
+    def on_train_epoch_start(self) -> None:
+        self._epoch_values = []
+
+    def epoch_so_far(self) -> dict[str, Any]:
+        return {"values": self._epoch_values}
+
+    def resume_epoch(self, so_far: dict[str, Any]) -> None:
+        self._epoch_values = list(so_far["values"])
+
     def on_train_epoch_end(self) -> None:
-        values, self._epoch_values = self._epoch_values, []
+        values = self._epoch_values
         means = {
             name: sum(each[name] for each in values) / len(values) for name in (values or [{}])[0]
         }

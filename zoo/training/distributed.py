@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import socket
 import sys
 import tempfile
@@ -13,6 +14,12 @@ from typing import Any
 import torch
 import torch.distributed as distributed
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from _somatozoo.errors import InputError
@@ -44,6 +51,14 @@ class DDP(DDPStrategy):
         super().setup_distributed()
 
 
+class SlurmTasks(SLURMEnvironment):
+    """Takes `srun --ntasks N` too, where Lightning insists on --ntasks-per-node."""
+
+    @staticmethod
+    def _validate_srun_variables() -> None:
+        pass
+
+
 class SameRun(Callback):
     """Refuses to train if the machines were given different things."""
 
@@ -73,9 +88,35 @@ def with_our_strategy(trainer: Trainer, arguments: Mapping[str, Any]) -> Trainer
     return Trainer(**{**arguments, "strategy": DDP()}) if is_plain else trainer
 
 
-def may_be_a_follower() -> bool:
-    """A guess that needs no trainer, which has the last word."""
-    return any(os.environ.get(rank, "0") != "0" for rank in _RANKS)
+def cluster_plugins(arguments: Mapping[str, Any], plugins: list[Any]) -> list[Any]:
+    """Return the plugin, if one is needed, that uses a job's tasks only when they are asked for."""
+    given = [*plugins, getattr(arguments["strategy"], "cluster_environment", None)]
+    if any(isinstance(each, ClusterEnvironment) for each in given):
+        return []
+    asked = _processes_asked_for(arguments)
+    if not SLURMEnvironment.detect() or TorchElasticEnvironment.detect():
+        is_alone = asked == 1 and not TorchElasticEnvironment.detect()
+        return [LightningEnvironment()] * is_alone
+    # A batch script is one process, whatever --ntasks says, until srun starts a step.
+    in_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    are_started = os.environ["SLURM_NTASKS"] == str(asked) and (asked == 1 or not in_script)
+    return [SlurmTasks() if are_started else LightningEnvironment()]
+
+
+def _processes_asked_for(options: Mapping[str, Any]) -> int:
+    devices, nodes = options.get("devices", 1), options.get("num_nodes", 1)
+    if devices in ("auto", -1, "-1"):
+        on_cpu = options.get("accelerator", "cpu") == "cpu"
+        devices = 1 if on_cpu else max(torch.cuda.device_count(), 1)
+    if not str(devices).isdecimal():  # a list of them, or one written as "0,1"
+        devices = len(re.findall(r"\d+", str(devices)))
+    return int(devices) * (nodes if isinstance(nodes, int) else 1)
+
+
+def may_be_a_follower(options: Mapping[str, Any]) -> bool:
+    """A guess from a config's `trainer` section. The trainer has the last word."""
+    has_rank = any(os.environ.get(rank, "0") != "0" for rank in _RANKS)
+    return has_rank and _processes_asked_for(options) > 1
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from zoo.training.callbacks import EpochRecorder
 from zoo.training.distributed import SameRun, together
 from zoo.training.fine_tuning import started_from
 from zoo.training.identity import shared_facts
-from zoo.training.trainer import new_trainer, quiet_lightning
+from zoo.training.trainer import as_stored, new_trainer, quiet_lightning, refusing_misfits
 
 _MOST_EPOCHS = 300  # that `updates` may ask for, on a small data set
 
@@ -44,6 +44,7 @@ def new_task(config: RunConfig, data: Any, init: Task | None = None) -> Task:
     with torch.random.fork_rng(devices=[]):  # for a user's own part, which may draw from it
         torch.manual_seed(config.seed)
         task = task_class(config.family).for_data(config.model, data.first_epoch(), config.seed)
+    config = config.model_copy(update={"trainer": as_stored(config.trainer)})
     task.provenance = {"config": config.plain() | {"model": task.hparams["settings"]}}
     task.note_data(data)
     return task if init is None else started_from(task, init, config.init or "the given model")
@@ -66,10 +67,12 @@ def prepare(
     with quiet_lightning():
         seed_everything(config.seed, workers=True, verbose=False)
         trainer = new_trainer(options, recorder)
-    if options.get("max_epochs") is None and options.get("max_steps", -1) == -1:
+    if trainer.max_epochs is None and trainer.max_steps == -1:
         # Processes share out the batches or, where a batch is one trial, that trial's windows.
         updates = math.ceil(len(batches) / (trainer.world_size if batches.batch_size else 1))
-        options["max_epochs"] = min(math.ceil(config.updates / updates), _MOST_EPOCHS)
+        updates = math.ceil(updates / trainer.accumulate_grad_batches)
+        least = max(trainer.min_epochs or 0, math.ceil((trainer.min_steps or 0) / updates))
+        options["max_epochs"] = max(min(math.ceil(config.updates / updates), _MOST_EPOCHS), least)
         trainer.fit_loop.max_epochs = options["max_epochs"]
 
     stopped = _stopped_fine_tuning(last_checkpoint) if resume else None
@@ -95,7 +98,7 @@ def fit(run: Prepared, data: Any, resume: bool = False) -> Task:
     if run.trainer.world_size > 1:
         facts = shared_facts(run.model.provenance, run.trainer.max_epochs, checkpoint)
         run.trainer.callbacks.append(SameRun(facts))  # type: ignore[attr-defined]
-    with quiet_lightning(), together(run.trainer):
+    with quiet_lightning(), together(run.trainer), refusing_misfits():
         try:
             run.trainer.fit(run.model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
         except SIGTERMException:  # it would end the process with the status of a success

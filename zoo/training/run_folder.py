@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from _somatozoo.errors import InputError
-from _somatozoo.files import write_text
+from _somatozoo.files import check_output, protecting, write_text
 from _somatozoo.folders import check_free, sole_writer
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import RunConfig, load_config
@@ -19,6 +19,9 @@ from zoo.training.distributed import may_be_a_follower
 from zoo.training.fit import Prepared, fit, prepare
 from zoo.training.identity import changed_key, completed, defining_keys
 from zoo.training.report import write_run_report
+from zoo.training.resuming import time_is_used_up
+
+_FEW_UPDATES = 1000
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +41,17 @@ class RunFolder:
         """`asked`: the user wants a run that is here continued or replaced."""
         check_free(self.path, "run", asked)
 
-    def check_free_to_train(self, resume: bool, overwrite: bool) -> None:
+    def check_free_to_train(self, config: RunConfig, resume: bool, overwrite: bool) -> None:
         if resume and overwrite:
             raise InputError("a run is either resumed or overwritten, not both")
         # Lightning starts the other processes of a run by repeating its command line.
-        if not may_be_a_follower():
+        if not may_be_a_follower(config.trainer):
             self.check_free(resume or overwrite)
+            start = [] if resume or not config.init else [Path(config.init).expanduser()]
+            inputs = [*start, *(each / "model.ckpt" for each in start)]
+            with protecting([*inputs, Path(str(config.data.get("path", ""))).expanduser()]):
+                for file in (self.last, self.model, self.metrics, self.history, self.log):
+                    check_output(file)
 
     def train(
         self,
@@ -54,15 +62,33 @@ class RunFolder:
         init: Task | None = None,
     ) -> Task:
         """Train, test and write everything. Only the first process tests and writes."""
-        run = prepare(config, data, self.last, init, resume)
+        goes_on = resume and self.last.exists() and not self._begins_again(config, init)
+        run = prepare(config, data, self.last, init, goes_on)
         if not run.trainer.is_global_zero:
-            return fit(run, data, resume and self.last.exists())
+            return fit(run, data, goes_on)
         self.check_free(resume or overwrite)
         with sole_writer(self.path):
             if resume:
                 self._check_same_run(run, data)
-            self._train(run, data, resume and self.last.exists())
+                if self.last.exists() and not goes_on:
+                    log.info("the learning rate fell over the old max_steps, so this begins again")
+            self._train(run, data, goes_on)
         return run.model
+
+    def _begins_again(self, config: RunConfig, init: Task | None) -> bool:
+        """Whether a short run, whose rate fell to zero at `max_steps`, is now to be longer.
+
+        Only by making its few updates again does it become the unbroken run.
+        """
+        checkpoint = read_checkpoint(self.last)
+        before, done = checkpoint["somatozoo"]["provenance"], checkpoint["global_step"]
+        return (
+            before["config"]["trainer"].get("max_steps") == done <= _FEW_UPDATES
+            and config.trainer.get("max_steps") not in range(done + 1)
+            and bool(checkpoint["somatozoo"]["epoch_errors"])  # it has an optimiser
+            and before["config"]["model"]["optimisation"]["schedule"] == "cosine"
+            and ("init" not in before or init is not None or bool(config.init))
+        )
 
     def _train(self, run: Prepared, data: Any, resume: bool) -> None:
         # Whenever this is cut short, what is left is a finished run or one that can be resumed.
@@ -78,12 +104,25 @@ class RunFolder:
             if start := run.model.provenance.get("init"):
                 anew = ", ".join(start["made_anew"]) or "nothing"
                 log.info("it starts from %s; made anew: %s", start["model"], anew)
-            model = fit(run, data, resume)
-            scored = model.test_on(data)
-            save_model(model, self.model)
-            write_text(self.metrics, json.dumps(model.provenance["metrics"], indent=2) + "\n")
+            try:
+                model = fit(run, data, resume)
+            except InputError:
+                if not self.last.exists():  # so that the corrected command finds the folder free
+                    self.config.unlink(missing_ok=True)
+                raise
+            for stale in (self.report, self.metrics):
+                stale.unlink(missing_ok=True)
+            save_model(model, self.model)  # first, so that no fault in a test trial can lose it
             write_text(self.history, table_as_csv(run.recorder.history))
-            write_run_report(self.report, run, data, scored)
+            try:
+                scored = model.test_on(data)
+                save_model(model, self.model)
+                write_text(self.metrics, json.dumps(model.provenance["metrics"], indent=2) + "\n")
+                write_run_report(self.report, run, data, scored)
+            except InputError as error:
+                raise InputError(
+                    f"the trained model is saved in {self.model}, but scoring it failed: {error}"
+                ) from None
 
     def _check_same_run(self, run: Prepared, data: Any) -> None:
         """Only the length of training, and where and how it runs, may change."""
@@ -117,6 +156,12 @@ class RunFolder:
         epochs, done = run.trainer.max_epochs or -1, checkpoint["epoch"] + 1
         if 0 <= epochs < done:
             raise InputError(f"{self.path}: this run has done {done} epochs, more than max_epochs")
+        if 0 <= run.trainer.max_steps < (done := checkpoint["global_step"]):
+            raise InputError(f"{self.path}: this run has made {done} updates, more than max_steps")
+        if used_up := time_is_used_up(run.trainer, checkpoint):
+            if self.report.exists():
+                raise InputError(f"{self.path}: {used_up}")
+            log.warning(used_up)  # and its results are still to be written
 
 
 class _LogFile(logging.FileHandler):

@@ -5,12 +5,13 @@ from argparse import Namespace
 
 from zoo.api import train
 from zoo.cli.commands.evaluate import print_metrics
+from zoo.config import load_config
 from zoo.training import RunFolder
 from zoo.training.distributed import may_be_a_follower
 
 
 def run(arguments: Namespace) -> None:
-    if may_be_a_follower():
+    if may_be_a_follower(load_config(arguments.config, arguments.overrides).trainer):
         for package in ("zoo", "datamodules"):  # the first process says it all
             logging.getLogger(package).setLevel(logging.ERROR)
     options = {
