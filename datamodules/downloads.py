@@ -44,25 +44,26 @@ def download(name: str, announce: bool = True) -> Path:
 def fetch(name: str, url: str, files: Mapping[str, str | None]) -> Path:
     """`files` maps a path below `url` to its SHA-256, or to None for a list of checksums.
 
-    SOMATOZOO_MIRROR, a URL with a folder for each set, replaces the original hosts.
+    SOMATOZOO_MIRROR_NAME replaces one set's `url`. Failing that, SOMATOZOO_MIRROR, which has a
+    folder for each set, replaces all. Either is a URL or a folder.
     """
-    import pooch
+    from datamodules.transfer import Transfers, sha256_of  # requests is slow to import
 
     folder = data_home() / name
-    mirror = os.environ.get("SOMATOZOO_MIRROR")
-    base_url = f"{mirror.rstrip('/')}/{name}/" if mirror else url
-    for file, sha256 in files.items():
-        path = folder / file
-        if path.is_file() and sha256 in (None, pooch.file_hash(str(path))):
-            continue
-        state = "damaged" if path.exists() else "missing"
-        try:
-            # Pooch writes to a temporary name and renames it once the checksum is right.
-            pooch.retrieve(base_url + file, sha256, fname=path.name, path=path.parent)
-        except (OSError, ValueError) as error:
-            wrong_checksum = "hash of downloaded file" in str(error)
-            cause = "its SHA-256 is not the pinned one" if wrong_checksum else str(error)
-            raise InputError(
-                f"{path} is {state}, and fetching {base_url + file} failed: {cause}"
-            ) from None
+    if own := os.environ.get(f"SOMATOZOO_MIRROR_{name.upper().replace('-', '_')}"):
+        url = f"{own.rstrip('/')}/"
+    elif shared := os.environ.get("SOMATOZOO_MIRROR"):
+        url = f"{shared.rstrip('/')}/{name}/"
+    with Transfers() as transfers:
+        for file, sha256 in files.items():
+            path = folder / file
+            if path.is_file() and sha256 in (None, sha256_of(path)):
+                continue
+            state = "damaged" if path.exists() else "missing"
+            try:
+                transfers.fetch(url + file, path, sha256)
+            except (OSError, InputError) as error:
+                raise InputError(
+                    f"{path} is {state}, and fetching {url + file} failed: {error}"
+                ) from None
     return folder
