@@ -211,6 +211,32 @@ def test_ica_removes_blinks_and_keeps_the_response(method):
     assert peaks[0] == pytest.approx(peaks[1], rel=0.2)
 
 
+@pytest.mark.parametrize("form", ["{}", "{}.", "EEG {}-REF"])
+def test_blinks_are_removed_from_eight_channels_and_nothing_else_is(form, tmp_path):
+    raw = made_up([form.format(name) for name in NAMES[:8]], rate_hz=100.0, seconds=40)
+    settings = Cleaning(ica="fastica", reject_uv=None, low_pass_hz=25)
+
+    def cleaned():
+        raw.save(tmp_path / "raw.fif", overwrite=True)
+        return clean(read_recording(tmp_path / "raw.fif"), ["1"], settings)
+
+    truth = cleaned()
+    assert truth.ica.exclude == []  # though each component is much like one channel
+    blinks = sum(150e-6 * bump(raw.times, each) for each in np.arange(0.7, 40, 1.9))
+    raw[:4] = raw.get_data()[:4] + np.array([[1], [1], [0.3], [0.3]]) * blinks
+    result = cleaned()
+    assert len(result.ica.exclude) == 1
+    left = result.epochs["1"].get_data() - truth.epochs["1"].get_data()
+    assert np.abs(left).max() < 10e-6
+
+
+def test_a_trigger_directly_after_a_higher_one_is_counted(tmp_path):
+    raw = made_up(seconds=10)
+    raw[-1] = np.repeat([[0, 8, 2, 0, 2, 8, 0, 0]], 250, axis=1)
+    raw.save(tmp_path / "raw.fif")
+    assert event_counts(read_recording(tmp_path / "raw.fif")) == {"8": 2, "2": 2}
+
+
 def test_flat_noisy_and_marked_channels_are_left_out(sample):
     raw = sample.copy()
     raw["F3"], raw["O1"] = 0, np.nan

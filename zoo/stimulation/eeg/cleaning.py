@@ -7,10 +7,11 @@ from typing import Annotated, Literal, NamedTuple, Self
 import mne
 import numpy as np
 from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from scipy import stats
 
 from _somatozoo.errors import InputError, suggestion
 from _somatozoo.settings import Settings
-from zoo.stimulation.eeg.recording import Recording, channels_of, has_positions
+from zoo.stimulation.eeg.recording import Recording, bare_name, channels_of, has_positions
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +20,9 @@ Name = Annotated[str, BeforeValidator(str)]  # an event or a channel may be name
 _STOP_BAND_DB = 80  # the paper gives none
 _OUTLIER_SD = 5
 _FEWEST_FOR_OUTLIERS = 12  # channels
-_FOREHEAD = ("fp1", "fp2", "fpz")  # which see blinks where there is no EOG
+_FOREHEAD = ("fp1", "fp2", "fpz")  # which see blinks
+_EYE_CORRELATION = 0.5
+_BLINK_KURTOSIS = 2.0  # in excess of a Gaussian's
 _FEWEST_EPOCHS = 2
 
 
@@ -159,8 +162,7 @@ def _decompose(recording: Recording, settings: Cleaning, seed: int) -> mne.prepr
     if settings.remove_components is not None:
         ica.exclude = list(settings.remove_components)
         return ica
-    eyes = channels_of(recording, "eog") or [name for name in eeg if name.lower() in _FOREHEAD]
-    found = ica.find_bads_eog(recording, eyes)[0] if eyes else []
+    found = _eye_components(ica, recording)
     if has_positions(recording.info):
         top_hz = min(settings.low_pass_hz or 45, recording.info["sfreq"] / 2)
         # Muscle is told by a spectrum that does not fall, which a narrow band cannot show.
@@ -168,6 +170,26 @@ def _decompose(recording: Recording, settings: Cleaning, seed: int) -> mne.prepr
             found += ica.find_bads_muscle(recording, h_freq=min(0.95 * top_hz, 45))[0]
     ica.exclude = sorted(set(map(int, found)))
     return ica
+
+
+def _eye_components(ica: mne.preprocessing.ICA, recording: Recording) -> list[int]:
+    """Those that follow an eye channel, from 1 to 10 Hz.
+
+    MNE's default, a z-score of 3 among the components, cannot be reached with fewer than 11.
+    """
+    eog = channels_of(recording, "eog")
+    forehead = [name for name in ica.ch_names if bare_name(name).lower() in _FOREHEAD]
+    if not eog and not forehead:
+        log.warning("there is no EOG, Fp1, Fp2 or Fpz to show blinks, so they are not removed")
+
+    def following(channels: list[str]) -> list[int]:
+        rule = {"measure": "correlation", "threshold": _EYE_CORRELATION}
+        return ica.find_bads_eog(recording, channels, **rule)[0] if channels else []
+
+    # The forehead sees the brain too. Blinks differ from it by being rare and large.
+    sources = ica.get_sources(recording)
+    kurtosis = stats.kurtosis(_by_channel(sources, sources.ch_names), axis=1)
+    return following(eog) + [n for n in following(forehead) if kurtosis[n] > _BLINK_KURTOSIS]
 
 
 def _epochs(

@@ -46,7 +46,7 @@ def read_recording(path: Path, montage: str | None = None) -> Recording:
         {
             name: found[1].lower().replace("ekg", "ecg")
             for name in channels_of(recording, "eeg")
-            if (found := _NOT_EEG.match(_bare(name)))
+            if (found := _NOT_EEG.match(bare_name(name)))
         }
     )
     if isinstance(recording, mne.io.BaseRaw):
@@ -121,7 +121,10 @@ def _annotate_triggers(raw: mne.io.BaseRaw) -> None:
     # BioSemi keeps its amplifier's state above the 16 trigger bits.
     mask = 0xFFFF if summed == ["Status"] else None
     with parsing("trigger channel"):
-        events = mne.find_events(raw, summed or triggers, shortest_event=1, mask=mask)
+        # By default MNE would lose a code that directly follows a higher one.
+        events = mne.find_events(
+            raw, summed or triggers, consecutive=True, shortest_event=1, mask=mask
+        )
     known = raw.annotations
     for sample, _, code in events:
         onset_s = sample / raw.info["sfreq"]
@@ -129,7 +132,7 @@ def _annotate_triggers(raw: mne.io.BaseRaw) -> None:
             known.append(onset_s, 0, str(code))
 
 
-def _bare(name: str) -> str:
+def bare_name(name: str) -> str:
     """'EEG Fp1-REF' and 'Fp1.' are Fp1."""
     return re.sub(r"(?i)^EEG[ _-]*(?=[a-z])|[-_](REF|LE|AVG|[AM][12])$|\.+$", "", name.strip())
 
@@ -144,8 +147,8 @@ def _locate(recording: Recording, montage: str | None) -> None:
 
     if montage or not located():
         layout = _montage(montage or _STANDARD_MONTAGE)
-        own = {_bare(name).lower(): name for name in eeg}
-        layout.rename_channels(lambda name: own.get(_bare(name).lower(), name))
+        own = {bare_name(name).lower(): name for name in eeg}
+        layout.rename_channels(lambda name: own.get(bare_name(name).lower(), name))
         recording.set_montage(layout, on_missing="ignore")
     missing = [name for name in eeg if name not in located()]
     if 2 * len(missing) > len(eeg) or len(eeg) - len(missing) < _FEWEST_CHANNELS:
