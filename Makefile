@@ -1,13 +1,21 @@
-PYTHON ?= python3
-BIN = .venv/bin
+WINDOWS = $(filter Windows_NT,$(OS))
+PYTHON ?= $(if $(WINDOWS),python,python3)
+SCRIPTS = $(if $(WINDOWS),Scripts,bin)
+BIN = .venv/$(SCRIPTS)
 PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: setup demo test test-slow lint bench bench-quick
+# Modules are compiled when they are first imported, and not all when they are installed.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup demo test test-slow lint lowest resolve bench bench-quick
 
 # $(call install,ENVIRONMENT,ARGUMENTS): uv is several times faster, and pip does the same.
-install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) \
-	|| $(1)/bin/python -m pip install --quiet $(2)
+install = $(BIN)/uv pip install --quiet --python $(1) $(2) \
+	|| $(1)/$(SCRIPTS)/python -m pip install --quiet $(2)
 PINNED = --constraint constraints.txt
+# $(call share,ENVIRONMENT): it sees .venv's packages behind its own, and so the same torch.
+SITE = -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+share = $(BIN)/python $(SITE) > "$$($(1)/$(SCRIPTS)/python $(SITE))/project.pth"
 
 setup: .venv/.installed
 
@@ -16,9 +24,10 @@ setup: .venv/.installed
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	-$(BIN)/pip install --quiet uv
-	$(if $(TORCH),$(BIN)/uv pip install --python $(BIN)/python --torch-backend $(TORCH),$(BIN)/pip install --no-compile) \
+	$(if $(TORCH),$(BIN)/uv pip install --python .venv --torch-backend $(TORCH),$(BIN)/pip install --no-compile) \
 		--quiet --no-deps "$$(grep '^torch==' constraints.txt)"
 	$(call install,.venv,--editable . $(PINNED))
+	$(BIN)/python -c "import zoo.api"
 	touch $@
 
 .venv/.installed: .venv/.base
@@ -40,24 +49,41 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Train, resume and export on the oldest releases that pyproject.toml allows.
+lowest: setup
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	echo torch > .venv-lowest/shared.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
+		--excludes .venv-lowest/shared.txt --editable ".[onnx]"
+	$(call share,.venv-lowest)
+	.venv-lowest/$(SCRIPTS)/python -m pytest --quiet tests/test_main_job.py
+
+# Every requirement has a wheel for each platform and Python of docs/install.md.
+PLATFORMS = x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
+resolve: .venv/.base
+	for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13 3.14; do \
+		MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet pyproject.toml --all-extras \
+			$(PINNED) --only-binary :all: --python-platform $$platform --python-version $$python \
+			> /dev/null || exit 1; \
+	done; done
+
 # Brian2 2.9 needs an older NumPy, and so an environment of its own.
 .venv-brian2/.installed: benchmarks/brian2-requirements.txt .venv/.base
 	$(PYTHON) -m venv .venv-brian2
 	$(call install,.venv-brian2,--requirement $<)
 	touch $@
 
-# The PyTorch peers have one too. It sees .venv's packages, so that all run on the same torch.
-SITE = -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+# The PyTorch peers have one too.
 .venv-peers/.installed: benchmarks/peers-requirements.txt .venv/.installed
 	$(PYTHON) -m venv .venv-peers
 	$(call install,.venv-peers,--no-deps --requirement $<)
-	$(BIN)/python $(SITE) > "$$(.venv-peers/bin/python $(SITE))/project.pth"
+	$(call share,.venv-peers)
 	touch $@
 
 bench-quick: QUICK = --quick
 bench bench-quick: setup .venv-peers/.installed .venv-brian2/.installed
-	.venv-peers/bin/python -m benchmarks.training $(QUICK)
-	$(BIN)/python -m benchmarks.inference --brian2-python .venv-brian2/bin/python $(QUICK)
+	.venv-peers/$(SCRIPTS)/python -m benchmarks.training $(QUICK)
+	$(BIN)/python -m benchmarks.inference --brian2-python .venv-brian2/$(SCRIPTS)/python $(QUICK)
 	$(BIN)/python -m benchmarks.scaling $(QUICK)
 	$(BIN)/python -m benchmarks.trials $(QUICK)
 	$(BIN)/python -m benchmarks.streams $(QUICK)

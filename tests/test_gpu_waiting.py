@@ -3,6 +3,7 @@
 The meta device stands in for the GPU. It holds no values, so any attempt to read one fails.
 """
 
+import numpy as np
 import pytest
 import torch
 from lightning import Trainer
@@ -11,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import zoo
 from tests.gpus import triton
 from tests.tiny_models import GRADIENT_CONFIGS, untrained
 from zoo.network import upload
@@ -98,7 +100,7 @@ def test_a_training_step_never_waits_for_the_gpu(config, overrides, monkeypatch)
         triton.KernelInterface, "__getitem__", lambda *_: lambda *_, **__: launched.append(1)
     )
 
-    with NoBlockingCopies(), NoBlockingConstants():
+    with NoBlockingCopies(), NoBlockingConstants(), NoFloat64():
         batch = model.transfer_batch_to_device(batch, GPU, 0)
         # DDP moves whatever tensors it finds among the arguments.
         (batch,) = _recursive_to(batch, GPU, use_side_stream_for_tensor_copies=False)
@@ -107,3 +109,22 @@ def test_a_training_step_never_waits_for_the_gpu(config, overrides, monkeypatch)
         model.optimizer_step(0, 0, optimiser, None)
     assert launched
     assert all(group["params"][0].grad.is_meta for group in optimiser.param_groups)
+
+
+class NoFloat64(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        made = [each for each in tree_leaves(result) if torch.is_tensor(each) and each.is_meta]
+        assert all(each.dtype != torch.float64 for each in made), f"{function} makes float64"
+        return result
+
+
+@pytest.mark.parametrize("name", ["classifier.gratings_sim", "afferent.oddo2016"])
+def test_a_texture_model_puts_no_float64_on_the_gpu(name):
+    """Apple's has none. The signals are NumPy's float64, as `predict` and scoring pass them on."""
+    model = zoo.load_model(f"texture/{name}")
+    signals = model.encoder.example(8, rate_hz := 380.0, np.random.default_rng(0))[None, :8]
+    model.to(GPU).network.backend = "pure"
+    with NoFloat64(), torch.no_grad():
+        activity, _ = model.run(torch.from_numpy(signals), rate_hz=rate_hz, check_range=False)
+    assert all(counts.is_meta for counts in activity.counts.values())

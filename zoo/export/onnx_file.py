@@ -72,7 +72,7 @@ def build(model: SpikingModel, rate_hz: float, notes: dict[str, str]) -> bytes:
     state.variables |= carried
 
     def output(name: str, value: Symbol, shape: list[Any]) -> onnx.ValueInfoProto:
-        tape.nodes.append(helper.make_node("Identity", [value.name], [name]))
+        tape.nodes.append(helper.make_node("Identity", [value.name], [name], name))
         return Symbol(tape, name, value.dtype).declared(shape)
 
     outputs, widths = [], {"estimate": len(meaning.names), "spikes": sum(sizes.values())}

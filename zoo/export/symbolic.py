@@ -43,8 +43,8 @@ class Tape:
     def op(self, kind: str, inputs: Sequence[Any], dtype: torch.dtype, **options: Any) -> "Symbol":
         """Inputs that are not symbols are whole numbers, such as axes."""
         names = [(x if isinstance(x, Symbol) else self.symbol(x, torch.int64)).name for x in inputs]
-        result = self.new(dtype)
-        self.nodes.append(helper.make_node(kind, names, [result.name], **options))
+        result = self.new(dtype)  # it names its node too, as ONNX Runtime 1.20 needs
+        self.nodes.append(helper.make_node(kind, names, [result.name], result.name, **options))
         return result
 
     def alike(self, values: Sequence[Any]) -> list["Symbol"]:
@@ -78,7 +78,8 @@ class Tape:
         outputs = [self.new(each.dtype) for each in leaving[1:]]
         inputs = [steps.name, self.symbol(True, torch.bool).name]
         inputs += [each.name for each in carried.values()]
-        self.nodes.append(helper.make_node("Loop", inputs, [x.name for x in outputs], body=graph))
+        names = [each.name for each in outputs]
+        self.nodes.append(helper.make_node("Loop", inputs, names, names[0], body=graph))
         return dict(zip(carried, outputs, strict=False)), outputs[len(carried) :]
 
 
