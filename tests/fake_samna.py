@@ -5,7 +5,8 @@ The emulator runs behind it, wired from the configuration's fields alone. Time p
 """
 
 import enum
-from types import SimpleNamespace
+from collections import Counter
+from types import MappingProxyType, SimpleNamespace
 
 import numpy as np
 
@@ -48,22 +49,47 @@ class Neurons(dict):
         return self[number]
 
 
-def configuration():
-    def chip():
-        return SimpleNamespace(cores=[SimpleNamespace(neurons=Neurons()) for _ in range(4)])
+Parameter = struct(coarse_value=8, fine_value=256)
 
-    return SimpleNamespace(chips=[chip() for _ in range(4)])
+
+def configuration():
+    """It brings biases of its own, here those of a silent chip."""
+
+    def core():
+        parameters = {name: Parameter() for name in NAMES}
+        for each, codes in zip(parameters.values(), Biases().codes[0].tolist(), strict=True):
+            each.coarse_value, each.fine_value = codes
+        group = SimpleNamespace(param_map=MappingProxyType(parameters))
+        return SimpleNamespace(neurons=Neurons(), parameter_group=group)
+
+    return SimpleNamespace(
+        chips=[SimpleNamespace(cores=[core() for _ in range(4)]) for _ in range(4)]
+    )
+
+
+def device(serial_number, kind="Dynapse1DevKit"):
+    return SimpleNamespace(serial_number=serial_number, device_type_name=kind)
 
 
 class FakeSamna:
-    """Stands for the module. `fail_on` names a call at which the USB link breaks."""
+    """Stands for the module.
 
-    def __init__(self, emulator, devices=1):
-        self.emulator, self.fail_on, self.stimuli = emulator, None, []
-        self.is_open = self.playing = self.recording = False
-        self._clock_us = self._zero_us = 7_000_000
-        self._cells, self._biases, self._silenced, self._selected = {}, Biases(), set(), set()
+    `fail_on` names a call at which the USB link breaks. A stimulus begins `lag_us` after its
+    `start`. Whichever board is asked for, the first free one is opened.
+    """
+
+    __version__ = "0.17.4"
+
+    def __init__(self, emulator, devices=None, lag_us=0):
+        self.emulator, self.fail_on, self.stimuli, self.lag_us = emulator, None, [], lag_us
+        self.devices = [device("00000033")] if devices is None else devices
+        self.opened, self.calls, self.biases = {}, Counter(), Biases()
+        self.configuration_brings_biases = True
+        self.playing = self.recording = False
+        self.clock_us = self._zero_us = 7_000_000
+        self._cells, self._silenced, self._selected = {}, set(), set()
         self._buffer, self._prepared, self._source, self._quiet_us = [], [], object(), 0
+        self._coming = []
         self.dynapse1 = SimpleNamespace(
             Dynapse1Configuration=configuration,
             Dynapse1Parameter=lambda name, coarse, fine: (NAMES.index(name), coarse, fine),
@@ -72,9 +98,7 @@ class FakeSamna:
             Spike=Spike,
         )
         self.device = SimpleNamespace(
-            get_unopened_devices=lambda: [] if self.is_open else ["board"] * devices,
-            open_device=self._open,
-            close_device=self._close,
+            get_unopened_devices=self._free, open_device=self._open, close_device=self._close
         )
         self.graph = SimpleNamespace(
             EventFilterGraph=lambda: self._object(
@@ -85,15 +109,33 @@ class FakeSamna:
         )
         self.BasicSinkNode_dynapse1_dynapse1_event = lambda: self._object(get_events=self._drain)
 
+    @property
+    def is_open(self):
+        return bool(self.opened)
+
     def sleep(self, seconds):
-        self._clock_us += round(1e6 * seconds)
+        self.clock_us += round(1e6 * seconds)
+        while self._coming and self._coming[-1][0] < self.clock_us:
+            self._hear(*self._coming.pop())
         if not self.playing:  # the chip never pauses
-            self._hear(self._clock_us, min(self._selected, default=None))
+            self._hear(self.clock_us, self._restless)
+
+    @property
+    def _restless(self):
+        """A neuron that fires between stimuli: any but a marker, whose entries are all alike."""
+        return min(
+            (a for a in self._selected if a in self._cells and len(set(self._cells[a][0])) > 1),
+            default=None,
+        )
+
+    def _free(self):
+        return [each for each in self.devices if each.serial_number not in self.opened]
 
     def _object(self, **methods):
         def checked(name, method):
             def call(*arguments):
                 assert self.is_open, f"{name} on a closed device"
+                self.calls[name] += 1
                 if name == self.fail_on:
                     raise RuntimeError("the link broke")
                 return method(*arguments)
@@ -103,8 +145,8 @@ class FakeSamna:
         return SimpleNamespace(**{name: checked(name, each) for name, each in methods.items()})
 
     def _open(self, info):
-        assert info == "board" and not self.is_open
-        self.is_open = True
+        assert info in self._free() and info.device_type_name == "Dynapse1DevKit"
+        first = next(each for each in self._free() if each.device_type_name == "Dynapse1DevKit")
 
         def step(name):
             return lambda value: self._prepared.append((name, value))
@@ -122,20 +164,20 @@ class FakeSamna:
             reset_tau_1=lambda chip, core: self._silenced.difference_update(
                 range(1024 * chip + 256 * core, 1024 * chip + 256 * core + 256)
             ),
-            reset_timestamp=lambda: setattr(self, "_zero_us", self._clock_us),
+            reset_timestamp=lambda: setattr(self, "_zero_us", self.clock_us),
         )
-        self._model = self._object(
+        self.opened[first.serial_number] = self._object(
             apply_configuration=self._apply,
             update_single_parameter=self._set_bias,
             get_dynapse1_api=lambda: interface,
             get_fpga_spike_gen=lambda: generator,
             get_source_node=lambda: self._source,
         )
-        return self._model
+        return self.opened[first.serial_number]
 
     def _close(self, model):
-        assert model is self._model and self.is_open
-        self.is_open = False
+        (serial_number,) = (key for key, each in self.opened.items() if each is model)
+        del self.opened[serial_number]
 
     def _sequential(self, nodes):
         assert nodes[:2] == [self._source, "Dynapse1NeuronSelect"]
@@ -146,71 +188,73 @@ class FakeSamna:
         return [nodes[0], self._object(set_neurons=select), nodes[2]]
 
     def _apply(self, config):
-        self._biases = Biases()  # the trap: a configuration brings its own
+        cores = [core for chip in config.chips for core in chip.cores]
+        if self.configuration_brings_biases:
+            maps = [core.parameter_group.param_map for core in cores]
+            self.biases.codes[:] = [
+                [(m[n].coarse_value, m[n].fine_value) for n in NAMES] for m in maps
+            ]
         self._cells = {
-            1024 * chip + 256 * core + number: cell
-            for chip in range(4)
-            for core in range(4)
-            for number, cell in config.chips[chip].cores[core].neurons.items()
+            256 * core + number: self._wiring(256 * core + number, cell)
+            for core, each in enumerate(cores)
+            for number, cell in each.neurons.items()
         }
+
+    def _wiring(self, address, cell):
+        """Its CAM entries as (tag, type), and the [chip, core] that it reaches."""
+        chip, (host, *others), reaches = address // 1024, cell.destinations, np.zeros((4, 4), bool)
+        assert not vars(host), "entry 0 reports to the host"
+        for to in (each for each in others if each.in_use):
+            x = chip % 2 + (-to.dx if to.sx else to.dx)
+            y = chip // 2 + (to.dy if to.sy else -to.dy)
+            assert x in (0, 1) and x + 2 * y == to.target_chip_id
+            assert to.virtual_core_id == address // 256 % 4
+            reaches[x + 2 * y] |= (to.core_mask >> np.arange(4) & 1).astype(bool)
+        cams = [(256 * s.listen_core_id + s.listen_neuron_id, s.syn_type) for s in cell.synapses]
+        return [(tag or UNUSED, kind) for tag, kind in cams], reaches
 
     def _set_bias(self, parameter, chip, core):
         column, coarse, fine = parameter
         assert 0 <= chip < 4 and 0 <= core < 4 and 0 <= coarse < 8 and 0 <= fine < 256
-        self._biases.codes[4 * chip + core, column] = coarse, fine
+        self.biases.codes[4 * chip + core, column] = coarse, fine
 
     def _start(self):
-        assert [name for name, _ in self._prepared] == ["variable", "events", "base", "repeat"]
-        variable, events, base, repeat = (value for _, value in self._prepared)
-        assert variable and not repeat and 0 < len(events) < 32767 and not self.playing
-        assert self._clock_us - self._quiet_us >= 200_000, "the last trial has not died away"
-        once = [0] + [event.isi for event in events[1:]]  # the first interval is lost ...
-        time_us = np.cumsum(2 * once) * base // 90  # ... and the firmware plays it all twice
-        self._stimulus = (
-            self._clock_us,
-            time_us,
-            2 * [(event.neuron_id, event.target_chip, event.core_mask) for event in events],
-        )
-        self._prepared, self.playing = [], True
-        self.stimuli.append(len(events))
+        if self._prepared:
+            assert [name for name, _ in self._prepared] == ["variable", "events", "base", "repeat"]
+            variable, events, self._base, repeat = (value for _, value in self._prepared)
+            assert variable and not repeat and 0 < len(events) < 32767
+            self.stimuli.append(events)
+        events, start_us = self.stimuli[-1], self.clock_us + self.lag_us
+        assert not self.playing and all(event.core_mask for event in events)
+        assert self.clock_us - self._quiet_us >= 80_000, "the last trial has not died away"
+        # The first interval is lost, and after the last the firmware plays it all again.
+        time_us = np.cumsum([0] + [event.isi for event in events[1:]]) * self._base // 90
+        self._prepared, self.playing, self._repeats_us = [], True, start_us + time_us[-1]
+        targets = [(event.neuron_id, event.target_chip, event.core_mask) for event in events]
+        generators = sorted(set(targets))
+        unit, netlist = np.array(list(map(generators.index, targets))), self._netlist(generators)
+        self.emulator.configure(netlist)
+        (heard,) = self.emulator.play([Events(time_us, unit, int(time_us[-1]) + 1)])
+        spikes = (start_us + heard.time_us).tolist(), netlist.addresses[heard.unit].tolist()
+        self._coming = list(zip(*spikes, strict=True))[::-1]
+        self._buffer.append(TimestampWrapEvent())
 
     def _stop(self):
-        if not self.playing:
-            return
-        start_us, time_us, targets = self._stimulus
-        self.playing, self._quiet_us = False, self._clock_us
-        duration_us, generators = self._clock_us - start_us, sorted(set(targets))
-        played = time_us < duration_us
-        assert not played[len(targets) // 2 :].any(), "the stimulus began to play again"
-        unit = np.array([generators.index(target) for target in targets])
-        netlist = self._netlist(generators)
-        self.emulator.configure(netlist)
-        (heard,) = self.emulator.play([Events(time_us[played], unit[played], duration_us)])
-        self._buffer.append(TimestampWrapEvent())
-        addresses = netlist.addresses[heard.unit].tolist()
-        for at_us, address in zip(heard.time_us.tolist(), addresses, strict=True):
-            self._hear(start_us + at_us, address)
+        if self.playing:
+            assert self.clock_us < self._repeats_us, "the stimulus began to play again"
+            self.playing, self._quiet_us, self._coming = False, self.clock_us, []
 
     def _netlist(self, generators):
-        addresses = sorted(self._cells.keys() - self._silenced)
-        reaches = np.zeros((len(generators) + len(addresses), 4, 4), bool)
+        """Of the neurons that are recorded or wired. The others have no way to matter."""
+        wired = {address for address, (_, reaches) in self._cells.items() if reaches.any()}
+        addresses = sorted((self._selected | wired) - self._silenced)
+        cells = [
+            self._cells.get(a, ([(UNUSED, 0)] * 64, np.zeros((4, 4), bool))) for a in addresses
+        ]
+        reaches = np.zeros((len(generators), 4, 4), bool)
         for row, (_, chip, mask) in enumerate(generators):
             reaches[row, chip] = mask >> np.arange(4) & 1
-        for row, address in enumerate(addresses, len(generators)):
-            chip, (host, *others) = address // 1024, self._cells[address].destinations
-            assert not vars(host), "entry 0 reports to the host"
-            for to in (each for each in others if each.in_use):
-                x = chip % 2 + (-to.dx if to.sx else to.dx)
-                y = chip // 2 + (to.dy if to.sy else -to.dy)
-                assert x in (0, 1) and x + 2 * y == to.target_chip_id
-                assert to.virtual_core_id == address // 256 % 4
-                reaches[row, x + 2 * y] |= (to.core_mask >> np.arange(4) & 1).astype(bool)
-        cams = np.array(
-            [
-                [(256 * s.listen_core_id + s.listen_neuron_id or UNUSED, s.syn_type) for s in cell]
-                for cell in (self._cells[address].synapses for address in addresses)
-            ]
-        )
+        cams = np.array([entries for entries, _ in cells])
         return Netlist(
             [Label("generators", row) for row in range(len(generators))],
             np.array([tag for tag, _, _ in generators]),
@@ -218,8 +262,9 @@ class FakeSamna:
             np.array(addresses),
             cams[..., 0],
             cams[..., 1],
-            reaches.reshape(-1, 16),
-            self._biases,
+            np.concatenate([reaches, [own for _, own in cells]]).reshape(-1, 16),
+            self.biases,
+            "measured",
         )
 
     def _hear(self, time_us, address):
@@ -228,7 +273,7 @@ class FakeSamna:
             spike.chip_id, spike.core_id = address // 1024, address // 256 % 4
             spike.neuron_id, spike.timestamp = address % 256, (time_us - self._zero_us) % 2**31
             # Stale spikes from before a reset would land inside the next trial.
-            spike.timestamp = spike.timestamp if self._quiet_us >= time_us else 1000
+            spike.timestamp = spike.timestamp if self.playing else 1000
             self._buffer.append(spike)
 
     def _drain(self):

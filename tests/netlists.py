@@ -4,7 +4,7 @@ import numpy as np
 
 from zoo.dynapse import Emulation, Events
 from zoo.dynapse.biases import Biases
-from zoo.dynapse.circuit import CoreSettings, set_core
+from zoo.dynapse.circuit import CIRCUITS, CoreSettings, set_core
 from zoo.dynapse.netlist_file import from_record
 
 IDEAL = Emulation().with_mismatch_scale(0)
@@ -21,15 +21,24 @@ def neuron(index, place, cams=(), routes=()):
     }
 
 
-def record(neurons, inputs=((0, 1),), efficacy=0.1, threshold_hz=15.0, **currents_pa):
+def record(
+    neurons, inputs=((0, 1),), efficacy=0.1, threshold_hz=15.0, circuit="nominal", **currents_pa
+):
     """Every core gets the same biases, with `currents_pa` set last."""
     biases = Biases()
     for core in range(16):
-        set_core(biases, core, CoreSettings(threshold_hz, np.full(4, efficacy), 8.0, 4.0, 2.0))
+        set_core(
+            biases,
+            core,
+            CoreSettings(threshold_hz, np.full(4, efficacy), 8.0, 4.0, 2.0),
+            CIRCUITS[circuit],
+        )
         for name, current_pa in currents_pa.items():
-            biases.set_current(core, name, current_pa)
+            CIRCUITS[circuit].set_current(biases, core, name, current_pa)
+    version = {"format_version": 2, "circuit": circuit} if circuit != "nominal" else {}
     return {
         "format_version": 1,
+        **version,
         "inputs": [{"index": k, "core": c, "neuron": n} for k, (c, n) in enumerate(inputs)],
         "neurons": neurons,
         "biases": biases.records(),

@@ -1,8 +1,10 @@
 """Whole deployments, as a user runs them."""
 
 import functools
+import html
 import io
 import json
+import re
 import shutil
 
 import numpy as np
@@ -12,18 +14,30 @@ import torch
 import zoo
 from datamodules import ForceDataModule
 from tests import skins
-from tests.fake_samna import FakeSamna
+from tests.fake_samna import FakeSamna, device
 from zoo.cli import main
 from zoo.cli.commands import deploy as deploy_command
-from zoo.dynapse import Board, DeploymentFolder, Emulator, read_biases, read_netlist
+from zoo.dynapse import (
+    Board,
+    DeploymentFolder,
+    Emulator,
+    read_biases,
+    read_calibration,
+    read_netlist,
+    write_calibration,
+)
+from zoo.dynapse.biases import PUBLIC_RANGE_PA
+from zoo.dynapse.relays import RELAYS
 from zoo.dynapse.settings import DeploySettings, Tuning
 from zoo.dynapse.stages import Stages
+from zoo.dynapse.verdict import loss_table
 from zoo.readouts import ContactDecoder
 from zoo.readouts.spatial_filter import FilteredDecoder
 from zoo.wiring import model_and_data
 
 RMSE, MEDIAN = "rmse_pct_mvc", "median_error_mm"
 SKIN = "skin/sc_bio_efficient.forearm_sim"
+SILENT_SEED, SATURATED_SEED = 8, 2  # of chips with a bias error of 10
 FEW_PRESSES = ["--data.simulator.presses", 100]
 
 
@@ -75,7 +89,46 @@ def test_a_decoder_with_over_64_inputs_deploys_with_little_loss(decoder, deploye
     assert metrics["power_uw"] > 10 * metrics["rest_power_uw"]
     assert read_biases(deployed / "biases.txt").records() == read_netlist(deployed).biases.records()
     report = (deployed / "report.html").read_text()
-    assert all(words in report for words in ("not silicon", "uncalibrated", "unverified"))
+    assert all(words in report for words in ("not silicon", "were calibrated", "unverified"))
+
+
+def test_the_report_says_what_each_step_cost_and_names_each_unusual_bias(deployed):
+    metrics, report = metrics_of(deployed), (deployed / "report.html").read_text()
+    rows = {row["step"]: row for row in loss_table(metrics, RMSE)}
+    assert len(rows) == 8 and all(row["change"] for row in rows.values())
+    assert all(f"<td>{html.escape(step)}</td>" in report for step in rows)
+    assert rows["pruning"]["without"] == rows["rounding"]["without"] == metrics["float"][RMSE]
+    whole_way = "those four together", "retraining", "mismatch", "matching and fine-tuning"
+    lost = metrics["chip_after"][RMSE] - metrics["float"][RMSE]
+    assert sum(rows[step]["change"] for step in whole_way) == pytest.approx(lost)
+    assert metrics["validation"]["after"] <= metrics["validation"]["before"]
+    netlist = read_netlist(deployed)
+    assert (netlist.circuit, netlist.calibrated, metrics["warnings"]) == ("measured", True, [])
+    for name, (least_pa, most_pa) in PUBLIC_RANGE_PA.items():
+        currents_pa = netlist.biases.current_pa(name)[netlist.cores]
+        outside = (currents_pa > most_pa) | ((currents_pa > 0) & (currents_pa < least_pa))
+        assert outside.any() == (f"<td>{name}</td>" in report)
+
+
+def test_a_foreign_chip_needs_its_calibration(deployed, somatozoo, refused, tmp_path):
+    def deploy(name, seed, *options):
+        foreign = "--chip-seed", seed, "--deploy.emulator.bias_error", 10
+        return "deploy", deployed, "--out", tmp_path / name, *foreign, *options
+
+    blind = "--deploy.calibrate", "false", "--deploy.tuning.updates", 2
+    assert "the chip is silent: population" in refused(*deploy("silent", SILENT_SEED, *blind))
+    said = somatozoo(*deploy("saturated", SATURATED_SEED, *blind)).err
+    assert "is saturated" in said and "main cause is the target's uncalibrated biases" in said
+    assert "far worse" in (tmp_path / "saturated" / "report.html").read_text()
+
+    assert "warning" not in somatozoo(*deploy("calibrated", SILENT_SEED)).err
+    metrics = metrics_of(tmp_path / "calibrated")
+    assert metrics["chip_after"][RMSE] < 1.15 * metrics["float"][RMSE]
+    file = tmp_path / "calibrated" / "calibration.json"
+    assert "its own" in refused(*deploy("other", SATURATED_SEED, "--calibration", file))
+    same_but_even = "--calibration", file, "--deploy.emulator.bias_error", 1
+    assert "does not fit this chip" in refused(*deploy("other", SILENT_SEED, *same_but_even))
+    assert not (tmp_path / "other").exists()
 
 
 def test_evaluate_runs_the_stored_netlist(deployed, somatozoo, tmp_path):
@@ -98,7 +151,7 @@ def test_a_stopped_deployment_resumes_to_the_same_netlist(
     play, calls = Emulator.play, iter(range(1000))
 
     def interrupted(self, trials):
-        if self._chip_seed == 3 and len(trials) == 10 and next(calls) == 6:
+        if self._chip_seed == 3 and len(trials) == 8 and next(calls) == 6:
             raise KeyboardInterrupt
         return play(self, trials)
 
@@ -141,7 +194,8 @@ def test_a_harmful_fine_tuning_is_not_kept(decoder):
     model, data = model_and_data(str(decoder), {})
     matched, tuned = (Stages(model, data, DeploySettings()) for _ in range(2))
     matched.adapt(Emulator(3), Tuning(updates=0))
-    tuned.adapt(Emulator(3), Tuning(updates=3, weight_step=100))
+    validation = tuned.adapt(Emulator(3), Tuning(updates=3, weight_step=100))
+    assert validation["undone"] and validation["after"] == validation["before"]
     np.testing.assert_array_equal(
         tuned.design.netlist().cam_tags, matched.design.netlist().cam_tags
     )
@@ -151,16 +205,25 @@ def test_a_harmful_fine_tuning_is_not_kept(decoder):
 def test_a_board_is_deployed_to_as_the_emulator_is(
     deployed, tmp_path, somatozoo, refused, monkeypatch
 ):
-    samna = FakeSamna(Emulator(3))
+    samna = FakeSamna(Emulator(3), [device("07"), device("33")])
     monkeypatch.setattr(deploy_command, "_samna", lambda: samna)
     monkeypatch.setattr(deploy_command, "Board", functools.partial(Board, sleep=samna.sleep))
-    somatozoo("deploy", deployed, "--out", tmp_path, "--chip=board", "--deploy.tuning.updates=2")
+    known = read_calibration(deployed / "calibration.json")
+    write_calibration(
+        file := tmp_path / "chip.json", known.model_copy(update={"serial_number": "33"})
+    )
+    options = "--chip=board", "--calibration", file, "--deploy.tuning.updates=2"
+    somatozoo("deploy", deployed, "--out", out := tmp_path / "out", *options)
     assert not samna.is_open
-    metrics, emulated = metrics_of(tmp_path), metrics_of(deployed)
+    metrics, emulated = metrics_of(out), metrics_of(deployed)
+    # All but the check of the calibration is counted.
+    assert samna.clock_us / 1e6 - 7 == pytest.approx(metrics["board_time_s"]["total"], abs=1)
     assert metrics["quantised"] == emulated["quantised"]
     assert metrics["chip_before"][RMSE] == pytest.approx(emulated["chip_before"][RMSE], rel=0.05)
     assert metrics["chip_after"][RMSE] < metrics["chip_before"][RMSE]
-    assert "tuned for a real board" in refused("evaluate", tmp_path)
+    assert "tuned for a real board" in refused("evaluate", out)
+    with Board(samna) as other, pytest.raises(zoo.InputError, match="board 33, and this is 07"):
+        DeploymentFolder(out).load(other)
 
 
 def test_chip_time_is_all_that_was_played(deployed, tmp_path, somatozoo, monkeypatch):
@@ -171,10 +234,19 @@ def test_chip_time_is_all_that_was_played(deployed, tmp_path, somatozoo, monkeyp
         return play(self, trials)
 
     monkeypatch.setattr(Emulator, "play", counted)
-    somatozoo("deploy", deployed, "--out", tmp_path, "--deploy.tuning.updates", 4)
+    said = somatozoo("deploy", deployed, "--out", tmp_path, "--deploy.tuning.updates", 4).err
+    # It is announced before the first spike is played.
+    announced = re.search(
+        r"calibration (.*), tuning (.*), testing (.*)\)\n(.*\n)*calibrating", said
+    )
+    spent_s = metrics_of(tmp_path)["board_time_s"]
+    for minutes, purpose, error in zip(
+        announced.groups(), spent_s, (0.3, 0.05, 0.02), strict=False
+    ):
+        assert 60 * float(minutes) == pytest.approx(spent_s[purpose], rel=error)
     seconds = metrics_of(tmp_path)["chip_time_s"]
     assert seconds["total"] == pytest.approx(sum(played_us) / 1e6)
-    assert 4 * 10 * 2.5 < seconds["tuning"] < seconds["total"]
+    assert 4 * 8 * 2.5 < seconds["tuning"] < seconds["total"]
 
 
 def test_the_real_recording_deploys_below_least_squares(real_data, somatozoo, tmp_path):
@@ -192,7 +264,7 @@ def test_the_skin_network_recovers_from_mismatch(somatozoo, tmp_path):
     somatozoo("deploy", SKIN, "--out", tmp_path, "--chip-seed", 5, *options, *uneven)
     metrics = metrics_of(tmp_path)
     assert metrics["chip_after"][MEDIAN] < 0.8 * metrics["chip_before"][MEDIAN]
-    assert any("at once" in warning for warning in metrics["warnings"])
+    assert not any("at once" in warning or "relays" in warning for warning in metrics["warnings"])
 
     model, data = model_and_data(str(tmp_path), {})
     trial = data[int(np.flatnonzero(data.split == 2)[0])]
@@ -238,7 +310,8 @@ def test_the_spatial_filter_ignores_a_lone_neuron():
 def test_export_writes_either_scheme_or_a_deployments_own_netlist(deployed, somatozoo, tmp_path):
     def most_entries(*options):
         somatozoo("export", SKIN, "--to", "dynapse", "--out", tmp_path, *options)
-        tags = read_netlist(tmp_path).cam_tags
+        netlist = read_netlist(tmp_path)
+        tags = netlist.cam_tags[[label.population != RELAYS for label in netlist.neurons]]
         return max(np.bincount(row[row >= 0], minlength=1).max() for row in tags)
 
     assert most_entries() > most_entries("--deploy.scheme", "2bit") == 1
@@ -250,11 +323,13 @@ def test_export_writes_either_scheme_or_a_deployments_own_netlist(deployed, soma
 def test_the_study_deploys_at_each_spread(decoder, somatozoo, tmp_path):
     options = [str(each).replace("--", "--study.") for each in updates(0, 2)]
     options += ["--study.model", decoder, "--study.scales", "[0, 3]", "--study.chips", 1]
+    options += ["--study.deploy.calibrate", "false"]  # so that the even chip is the ideal one
     somatozoo("study", "dynapse-mismatch", "--out", tmp_path, *options)
     even, uneven = (metrics_of(tmp_path / "deployments" / f"x{k}-chip0") for k in (0, 3))
     assert even["chip_before"][RMSE] == pytest.approx(even["quantised"][RMSE], rel=0.05)
     assert uneven["chip_after"][RMSE] < uneven["chip_before"][RMSE]
-    assert "Error against mismatch" in (tmp_path / "report.html").read_text()
+    report = (tmp_path / "report.html").read_text()
+    assert "<th>power_uw</th>" in report and f"<td>{uneven['power_uw']:.3g}</td>" in report
 
 
 def test_mistakes_are_refused_before_anything_is_lost(decoder, deployed, refused, tmp_path):

@@ -1,5 +1,6 @@
 """Any graph lowers to a sound netlist, or is refused with a reason."""
 
+import functools
 import re
 
 import numpy as np
@@ -13,9 +14,12 @@ from tests.netlists import IDEAL, spike_counts, trains
 from zoo import InputError
 from zoo.dynapse import Emulator, lower, validate
 from zoo.dynapse.biases import SYNAPSE_BIASES
+from zoo.dynapse.circuit import MEASURED
 from zoo.dynapse.hardware import NMDA
+from zoo.dynapse.health import relay_faults
 from zoo.dynapse.matching import characterise, match
 from zoo.dynapse.netlist_file import as_record, from_record
+from zoo.dynapse.relays import RELAYS
 from zoo.dynapse.rounding import SIGNS, count_entries
 from zoo.network import Graph, Network
 
@@ -54,7 +58,7 @@ def networks(draw):
 
 def unit_charges_fc(netlist):
     """[neuron, type]: what one CAM match brings, from the biases and the synapse's equation."""
-    pa = netlist.biases.current_pa
+    pa = functools.partial(MEASURED.current_pa, netlist.biases)
     leak, gain, weight = (
         np.array([pa(n) for n in names]) for names in zip(*SYNAPSE_BIASES, strict=True)
     )
@@ -77,14 +81,21 @@ def test_a_graph_is_delivered_exactly_or_refused_with_advice(made, scheme):
     netlist = from_record(as_record(design.netlist()))
     assert not any("nothing with that tag" in warning for warning in validate(netlist))
     sizes = made.layout.sizes
-    assert sorted(netlist.senders) == sorted((n, k) for n in sizes for k in range(sizes[n]))
+    own_senders = [label for label in netlist.senders if label.population != RELAYS]
+    assert sorted(own_senders) == sorted((n, k) for n in sizes for k in range(sizes[n]))
+    relays = len(netlist.senders) - len(own_senders)
+    event(f"relays: {relays > 0}")
 
     chip, unit_fc = Emulator(settings=IDEAL), unit_charges_fc(netlist)
     chip.configure(netlist)
     counts = {name: design.counts(name) for name in design.layers}
     assert scheme == "counts" or all(each.sum(2).max(initial=0) <= 1 for each in counts.values())
-    for sender, (source, number) in enumerate(netlist.senders):
-        delivered, start = chip.delivered(sender) / unit_fc, 0
+    for sender, (source, number) in enumerate(own_senders):
+        via = sender
+        if sender < relays:  # its generator reaches that relay and nothing else
+            via += len(own_senders)
+            assert np.flatnonzero(chip.delivered(sender).any(1)).tolist() == [via - relays]
+        delivered, start = chip.delivered(via) / np.maximum(unit_fc, 1e-30), 0
         for name, layer in design.layers.items():
             own, start = delivered[start : start + sizes[name]], start + sizes[name]
             intended = counts[name][:, layer.senders == sender].sum(1)
@@ -108,6 +119,20 @@ def test_a_graph_is_delivered_exactly_or_refused_with_advice(made, scheme):
 def test_each_limit_is_named(sizes, links, message):
     with pytest.raises(InputError, match=message):
         lower(network(sizes, {tuple(link.split()): "excitatory" for link in links}))
+
+
+@pytest.mark.parametrize("chip_seed", [1, 2])
+def test_an_input_for_two_chips_is_relayed_spike_for_spike_from_one(chip_seed):
+    made = network({"in": 30, "a": 1000, "b": 5}, {("in", "a"): "free", ("in", "b"): "free"})
+    assert "at once" in validate(lower(made, relays=False).netlist())[0]
+    netlist, chip = lower(made).netlist(), Emulator(chip_seed)
+    assert validate(netlist) == []
+    stimulus = trains(*np.linspace(5, 400, 30))._replace(duration_us=1_010_000)
+    relayed = spike_counts(chip, netlist, stimulus)[-30:]
+    np.testing.assert_array_equal(relayed, np.bincount(stimulus.unit))
+    assert relay_faults(chip, netlist) == []
+    netlist.cam_tags[-1] = -1
+    assert "1 of the 30 input relays" in relay_faults(chip, netlist)[0]
 
 
 def test_the_largest_networks_that_fit_are_accepted():

@@ -62,14 +62,17 @@ def test_a_faulty_bias_file_is_refused(first_line, message, tmp_path):
         read_biases(path)
 
 
-def test_a_netlist_is_written_as_it_was_given(tmp_path):
+@pytest.mark.parametrize(("circuit", "version"), [("nominal", 1), ("measured", 2)])
+def test_a_netlist_is_written_as_it_was_given(circuit, version, tmp_path):
     neurons = [
         neuron(0, (1, 2, 7), [INPUT, INPUT, (0, 1, "GABA_B")], [(0, 0b1000), (1, 0b0001)]),
         neuron(1, (0, 3, 255), [(2, 7, "NMDA"), (2, 7, "GABA_A")]),
     ]
-    assert write_netlist(tmp_path, netlist(neurons)) == []
+    assert write_netlist(tmp_path, netlist(neurons, circuit=circuit)) == []
     written = json.loads((tmp_path / "netlist.json").read_text())
     assert written["neurons"] == neurons
+    assert (written["format_version"], written.get("circuit", "nominal")) == (version, circuit)
+    assert read_netlist(tmp_path).circuit == circuit
     assert written["inputs"][0]["routes"] == [{"chip": 1, "core_mask": 0b0100}]
     assert written["calibrated"] is False
     assert len((tmp_path / "biases.txt").read_text().splitlines()) == 400
@@ -138,9 +141,11 @@ def test_a_doubtful_limit_is_a_warning(neurons, message, tmp_path):
     ("text", "message"),
     [
         ('{"format_version": 1, "inputs": [', "damaged or cut off"),
-        ('{"format_version": 2}', "Upgrade somatozoo"),
+        ('{"format_version": 3}', "Upgrade somatozoo"),
+        (json.dumps(record([]) | {"format_version": 2}), "'circuit' must be 'measured' or"),
         ('{"format_version": 1, "inputs": []}', "needs a list 'neurons'"),
     ],
+    ids=["cut", "newer", "no circuit", "no neurons"],
 )
 def test_a_file_that_is_no_netlist_is_refused(text, message, tmp_path):
     (tmp_path / "netlist.json").write_text(text)

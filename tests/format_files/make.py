@@ -69,7 +69,7 @@ def make(out, work):
         netlists.neuron(0, (0, 1, 5), [(0, 1, "AMPA")] * 3, [(0, 4)]),
         netlists.neuron(1, (0, 2, 7), [(1, 5, "GABA_B"), (0, 1, "NMDA")]),
     ]
-    write_netlist(work, netlists.netlist(neurons))
+    write_netlist(work, netlists.netlist(neurons, circuit="measured"))
     (out / "netlist.json").write_bytes((work / "netlist.json").read_bytes())
 
 

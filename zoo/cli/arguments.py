@@ -47,6 +47,14 @@ def _add_spike_choice(command: ArgumentParser) -> None:
     command.add_argument("--neuron", type=int, metavar="N", help="only this one's spikes")
 
 
+def _add_chip(command: ArgumentParser) -> None:
+    command.add_argument("--chip", choices=["emulator", "board"], default="emulator")
+    command.add_argument(
+        "--chip-seed", type=_seed, default=0, metavar="N", help="which emulated chip, or board"
+    )
+    command.add_argument("--serial", metavar="TEXT", help="which board, by its serial number")
+
+
 def _add_overrides(command: ArgumentParser, *sections: str) -> None:
     command.add_argument("--data.path", metavar="DATA", help=_DATA)
     command.epilog = (
@@ -120,12 +128,18 @@ def _parser() -> ArgumentParser:
     _add_overrides(command, "data", "deploy")
     command.epilog = "dynapse: --deploy.scheme 2bit allows one CAM entry for each connection."
 
+    command = add("calibrate", "find the biases of a DYNAP-SE's cores from their spikes")
+    command.add_argument("--out", required=True, type=Path, metavar="CHIP.json")
+    _add_chip(command)
+    command.epilog = "An emulated chip's settings are --deploy.emulator.KEY VALUE."
+    command.set_defaults(sections=("deploy",))
+
     command = add("deploy", "put a model on DYNAP-SE and fine-tune it there")
     command.add_argument("model", metavar="MODEL", help=_MODEL)
     command.add_argument("--out", required=True, type=Path, metavar="DIR")
-    command.add_argument("--chip", choices=["emulator", "board"], default="emulator")
+    _add_chip(command)
     command.add_argument(
-        "--chip-seed", type=_seed, default=0, metavar="N", help="which emulated chip, or board"
+        "--calibration", type=Path, metavar="CHIP.json", help="default: calibrate the chip first"
     )
     restart = command.add_mutually_exclusive_group()
     restart.add_argument("--resume", action="store_true", help="continue the deployment in DIR")

@@ -2,6 +2,8 @@
 
 from zoo.dynapse.biases import read_biases, write_biases
 from zoo.dynapse.board import Board
+from zoo.dynapse.calibration import calibrate
+from zoo.dynapse.calibration_file import Calibration, read_calibration, write_calibration
 from zoo.dynapse.chip import Chip, Events
 from zoo.dynapse.deployment import DeploymentFolder
 from zoo.dynapse.emulator import Emulation, Emulator
@@ -12,16 +14,20 @@ from zoo.dynapse.validation import validate
 
 __all__ = [
     "Board",
+    "Calibration",
     "Chip",
     "DeploymentFolder",
     "Emulation",
     "Emulator",
     "Events",
     "Target",
+    "calibrate",
     "lower",
     "read_biases",
+    "read_calibration",
     "read_netlist",
     "validate",
     "write_biases",
+    "write_calibration",
     "write_netlist",
 ]

@@ -43,6 +43,33 @@ _SILENT = {
 }
 NAMES = tuple(sorted(_SILENT))
 
+# The least and the most nominal current, zeros left out, in 23 per-core sets that four public
+# repositories hold: Rockpool's, INI's library, pennfranc's and Jascha95's. None of them
+# uses the adaptation's weight or the NMDA gate. The readout buffers play no part in a spike.
+PUBLIC_CODES = {
+    "IF_DC_P": ((0, 10), (2, 150)),
+    "IF_RFR_N": ((3, 44), (5, 115)),
+    "IF_TAU1_N": ((1, 121), (5, 154)),
+    "IF_THR_N": ((1, 145), (5, 80)),
+    "NPDPIE_TAU_F_P": ((2, 20), (5, 37)),
+    "NPDPIE_TAU_S_P": ((1, 20), (4, 80)),
+    "NPDPIE_THR_F_P": ((2, 80), (6, 54)),
+    "NPDPIE_THR_S_P": ((1, 54), (6, 79)),
+    "NPDPII_TAU_F_P": ((2, 20), (4, 80)),
+    "NPDPII_TAU_S_P": ((1, 36), (7, 255)),
+    "NPDPII_THR_F_P": ((2, 44), (7, 255)),
+    "NPDPII_THR_S_P": ((2, 42), (7, 255)),
+    "PS_WEIGHT_EXC_F_N": ((6, 38), (7, 255)),
+    "PS_WEIGHT_EXC_S_N": ((4, 80), (7, 195)),
+    "PS_WEIGHT_INH_F_N": ((5, 186), (7, 255)),
+    "PS_WEIGHT_INH_S_N": ((3, 204), (7, 255)),
+    "PULSE_PWLK_P": ((2, 86), (4, 178)),
+}
+PUBLIC_RANGE_PA = {
+    name: [FULL_SCALE_PA[coarse] * fine / 255 for coarse, fine in codes]
+    for name, codes in PUBLIC_CODES.items()
+}
+
 _KEYS = ("chip", "core", "parameter_name", "coarse_value", "fine_value")
 _LINE = re.compile(r"C(\d{1,9})c(\d{1,9}):\((\w+),(\d{1,9}),(\d{1,9})\)")
 

@@ -35,21 +35,3 @@ def check_stimuli(trials: Sequence[Events], netlist: Netlist | None) -> Netlist:
         if len(unit) and not 0 <= unit.min() <= unit.max() < len(netlist.inputs):
             raise InputError(f"this netlist has {len(netlist.inputs)} spike generators")
     return netlist
-
-
-class Metered:
-    """A chip that adds up the seconds it has played."""
-
-    def __init__(self, chip: Chip, seconds: float = 0.0) -> None:
-        self._chip, self._microseconds = chip, round(1e6 * seconds)
-
-    @property
-    def seconds(self) -> float:
-        return self._microseconds / 1e6
-
-    def configure(self, netlist: Netlist) -> None:
-        self._chip.configure(netlist)
-
-    def play(self, trials: Sequence[Events]) -> list[Events]:
-        self._microseconds += sum(trial.duration_us for trial in trials)
-        return self._chip.play(trials)

@@ -10,6 +10,7 @@ from torch import Tensor
 from _somatozoo.errors import InputError
 from zoo.dynapse.chip import Chip, Events
 from zoo.dynapse.netlist import Label, Netlist
+from zoo.dynapse.relays import RELAYS
 from zoo.network import Activity, Network, NetworkState, Spikes
 from zoo.network.layout import consecutive
 
@@ -33,15 +34,16 @@ class ChipState(NamedTuple):
 class ChipNetwork(Network):
     """The input populations run in software, and their spikes are played to the chip.
 
+    The chip is given `slowdown` times as long as the network's steps last.
     `on_noise`, if set, is told before each run a number that stands for its noise, or None.
     """
 
-    def __init__(self, network: Network, chip: Chip, netlist: Netlist) -> None:
+    def __init__(self, network: Network, chip: Chip, netlist: Netlist, slowdown: float = 1) -> None:
         super().__init__(network.graph)
         self.load_state_dict(network.state_dict())
         self.masks = network.masks
         self.on_noise: Callable[[int | None], None] | None = None
-        self._chip, sizes = chip, self.layout.sizes
+        self._chip, self._slowdown, sizes = chip, slowdown, self.layout.sizes
         outside = {label.population for label in netlist.inputs}
         self._spans = consecutive(dict(sorted(sizes.items(), key=lambda s: s[0] not in outside)))
         self._labels = [Label(name, k) for name in self._spans for k in range(sizes[name])]
@@ -54,9 +56,10 @@ class ChipNetwork(Network):
 
     def configure(self, netlist: Netlist) -> None:
         number_of = {label: number for number, label in enumerate(self._labels)}
-        for label in sorted(number_of.keys() ^ set(netlist.senders))[:1]:
+        senders = {label for label in netlist.senders if label.population != RELAYS}
+        for label in sorted(number_of.keys() ^ senders)[:1]:
             raise InputError(f"only one of the model and the netlist has the neuron {label}")
-        self._numbers = np.array([number_of[label] for label in netlist.neurons])
+        self._numbers = np.array([number_of.get(label, -1) for label in netlist.neurons])
         self._generators = np.argsort([number_of[label] for label in netlist.inputs])
         self._chip.configure(netlist)
 
@@ -106,7 +109,7 @@ class ChipNetwork(Network):
         self, sent: Mapping[str, Spikes], batch: int, steps: int, history: list[Events] | None
     ) -> tuple[np.ndarray, list[Events]]:
         """The chip's spikes as rows of (trial, step, neuron's number), and the new history."""
-        step_us = 1000 * self.graph.dt_ms
+        step_us = 1000 * self.graph.dt_ms * self._slowdown
         trial, step, number = np.concatenate(
             [np.stack([t, s, n + self._spans[name].start]) for name, (t, s, n) in sent.items()], 1
         )

@@ -15,19 +15,24 @@ from _somatozoo.files import check_format_version, decode_text, write_text
 from _somatozoo.folders import check_free, sole_writer
 from zoo.checkpoint import Checkpoint, Model, open_checkpoint, save_model
 from zoo.dynapse.adapter import model_on
-from zoo.dynapse.chip import Chip, Metered
+from zoo.dynapse.calibration_file import Calibration, read_calibration
+from zoo.dynapse.chip import Chip
 from zoo.dynapse.chip_network import ChipNetwork
+from zoo.dynapse.circuit import CIRCUITS
+from zoo.dynapse.comparison import Comparison
 from zoo.dynapse.emulator import Emulator
+from zoo.dynapse.fitting import Fitting
+from zoo.dynapse.health import unusual_biases
 from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, read_netlist, write_netlist
 from zoo.dynapse.saved_state import (
     DEPLOYMENT_FORMAT,
     load_state,
-    restore_progress,
     save_state,
-    saving_progress,
+    updates_done,
 )
 from zoo.dynapse.settings import DeploySettings, Target
-from zoo.dynapse.stages import Progress, Stages
+from zoo.dynapse.stages import Stages
+from zoo.dynapse.verdict import far_worse
 from zoo.evaluation.report import write_report
 
 if TYPE_CHECKING:
@@ -42,6 +47,7 @@ class DeploymentFolder:
         self.record = self.path / "deployment.json"
         self.model = self.path / "model.ckpt"
         self.quantised = self.path / "quantised.npz"
+        self.calibration = self.path / "calibration.json"
         self.progress = self.path / "progress.npz"
         self.metrics = self.path / "metrics.json"
         self.report = self.path / "report.html"
@@ -56,10 +62,21 @@ class DeploymentFolder:
     def _results(self) -> tuple[Path, ...]:
         """The metrics come first: without them, a deployment counts as unfinished."""
         chip_files = self.path / NETLIST_FILE, self.path / BIAS_FILE
-        return self.metrics, self.report, *chip_files, self.progress, self.quantised
+        return (
+            self.metrics,
+            self.report,
+            *chip_files,
+            self.progress,
+            self.quantised,
+            self.calibration,
+        )
 
     def target(self) -> Target:
-        return Target.parse(self._read_record()["target"], str(self.record))
+        record = self._read_record()
+        first_release = {"circuit": "nominal"} if record["format_version"] == 1 else {}
+        with concerning(self.record), parsing("file"):
+            stored = record["target"] | first_release
+        return Target.parse(stored, str(self.record))
 
     def deploy(
         self,
@@ -70,6 +87,7 @@ class DeploymentFolder:
         resume: bool = False,
         reuse: "DeploymentFolder | None" = None,
         board: Chip | None = None,
+        calibration: Calibration | None = None,
     ) -> dict[str, Any]:
         """Run every stage, write everything, and return the metrics.
 
@@ -78,54 +96,87 @@ class DeploymentFolder:
             reuse: an earlier deployment, whose stages up to `quantised` are taken over if it
                 had the same model, data and settings.
             board: the opened board, if that is the target.
+            calibration: the target's. Without one, the cores that the model needs are calibrated.
         """
         self.check_free(may_hold_deployment=True)
         if (target.chip == "board") != (board is not None):
             raise InputError("give an opened board if, and only if, the target is a board")
-        model = _tied_to(model, data)
-        record: dict[str, Any] = {
-            "format_version": DEPLOYMENT_FORMAT,
-            "target": target.model_dump(mode="json"),
-            "recipe": _recipe(model, data, target.settings),
-        }
-        resume = resume and self.record.exists() and self.model.exists()
-        if resume and not self._is_of(target, record["recipe"], data):
-            raise InputError(
-                f"{self.path}: this deployment was begun with another model, data, chip or "
-                "settings. Repeat its command to resume it, or use --overwrite"
+        model, resume = (
+            _tied_to(model, data),
+            resume and self.record.exists() and self.model.exists(),
+        )
+        recipe = _recipe(model, data, target.settings)
+        if board is not None:
+            target = target.model_copy(
+                update={"serial_number": getattr(board, "serial_number", None)}
             )
+        if resume:
+            target = self._resumed_target(target, recipe, data, calibration)
         if resume and self.metrics.exists():
             self.progress.unlink(missing_ok=True)
             with concerning(self.metrics), parsing("file"):
                 return json.loads(self.metrics.read_bytes())
 
-        stages = Stages(model, data, target.settings)
+        stages = Stages(model, data, target.settings, CIRCUITS[target.circuit])
+        if resume and self.progress.exists() and self.calibration.exists():
+            calibration = read_calibration(self.calibration)
+        fitting = Fitting(stages, target, board, calibration)
         earlier = self if resume else reuse
         with sole_writer(self.path):
-            quantised = earlier._quantised_by(record["recipe"], data) if earlier else None
+            quantised = earlier._quantised_by(recipe, data) if earlier else None
             # The model may have been read from this very folder, so it is replaced, not removed.
             for stale in () if resume else self._results:
                 stale.unlink(missing_ok=True)
+            record = {
+                "format_version": DEPLOYMENT_FORMAT,
+                "target": target.model_dump(mode="json"),
+                "recipe": recipe,
+            }
             write_text(self.record, json.dumps(record, indent=2) + "\n")
             save_model(model, self.model)
+            fitting.announce(updates_done(self.progress))
             if earlier and quantised:
                 log.info("the stages float and quantised are taken from %s", earlier.path)
                 stages.design.restore(quantised[1])
             metrics = quantised[0] if quantised else stages.quantise()
             save_state(self.quantised, metrics, stages.design.state())
-            metrics = self._fit_to_chip(stages, target, metrics, board)
+            metrics, comparison = fitting.run(metrics, self.progress, self.calibration)
             metrics |= {"simulated": data.describe()["simulated"], "chip": target.chip}
-            return self._finish(stages, target, metrics)
+            return self._finish(stages, target, metrics, comparison)
 
-    def _finish(self, stages: Stages, target: Target, metrics: dict[str, Any]) -> dict[str, Any]:
+    def _resumed_target(
+        self, target: Target, recipe: str, data: Any, calibration: Calibration | None
+    ) -> Target:
+        """The stored target, which keeps its circuit; or InputError if another was asked for."""
+        stored = self.target()
+        kept: dict[str, Any] = {"circuit": stored.circuit}
+        if stored.serial_number:  # it names the board, wherever that now is in samna's list
+            kept |= {"chip_seed": stored.chip_seed}
+        else:
+            kept |= {"serial_number": None}
+        known = self._read_record()["recipe"] == recipe or self._recipe(data) == recipe
+        if calibration and self.progress.exists():
+            known &= self.calibration.exists() and read_calibration(self.calibration) == calibration
+        if not known or stored != target.model_copy(update=kept):
+            raise InputError(
+                f"{self.path}: this deployment was begun with another model, data, chip or "
+                "settings. Repeat its command to resume it, or use --overwrite"
+            )
+        return stored
+
+    def _finish(
+        self, stages: Stages, target: Target, metrics: dict[str, Any], comparison: Comparison
+    ) -> dict[str, Any]:
         from zoo.dynapse.report import sections  # Matplotlib is slow to import
 
-        netlist = stages.design.netlist()
-        metrics["warnings"] = write_netlist(self.path, netlist)
+        netlist, headline = stages.design.netlist(), stages.adapter.headline
+        for warning in far_worse(metrics, headline, stages.model.higher_is_better):
+            log.warning(warning)
+            metrics["warnings"].append(warning)
+        metrics["warnings"] += write_netlist(self.path, netlist)
+        metrics["unusual_biases"] = unusual_biases(netlist)
         title = f"{stages.model.task.capitalize()} on DYNAP-SE"
-        write_report(
-            self.report, title, sections(netlist, metrics, target, stages.adapter.headline)
-        )
+        write_report(self.report, title, sections(netlist, metrics, target, headline, comparison))
         write_text(self.metrics, json.dumps(metrics, indent=2) + "\n")  # last: it marks the end
         self.progress.unlink(missing_ok=True)
         return metrics
@@ -146,41 +197,26 @@ class DeploymentFolder:
                 f"{self.path}: this deployment was tuned for a real board. To run it there, use "
                 "DeploymentFolder(DIR).load(Board(samna)) from zoo.dynapse"
             )
+        if target.serial_number not in (
+            None,
+            found := getattr(board, "serial_number", target.serial_number),
+        ):
+            raise InputError(
+                f"{self.path}: this deployment was tuned for board {target.serial_number}, and "
+                f"this is {found}. Deploy it to that one first"
+            )
         model, netlist = open_checkpoint(self.model, build), read_netlist(self.path)
         with concerning(self.metrics), parsing("file"):
-            age_s = float(json.loads(self.metrics.read_bytes())["chip_time_s"]["total"])
+            metrics = json.loads(self.metrics.read_bytes())
+            age_s, slowdown = (
+                float(metrics["chip_time_s"]["total"]),
+                float(metrics.get("slowdown", 1)),
+            )
         emulator = Emulator(target.chip_seed, target.settings.emulator, clock_s=age_s)
         with concerning(self.path / NETLIST_FILE):
-            network = ChipNetwork(model.network, board or emulator, netlist)
+            network = ChipNetwork(model.network, board or emulator, netlist, slowdown)
         network.on_noise = emulator.restart_noise
         return model_on(model, network, target.settings)
-
-    def _fit_to_chip(
-        self, stages: Stages, target: Target, metrics: dict[str, Any], board: Chip | None
-    ) -> dict[str, Any]:
-        progress, seconds = Progress(), 0.0
-        if self.progress.exists():
-            progress, seconds, metrics = restore_progress(self.progress, stages.design)
-            log.info("resuming after %d updates", max(progress.updates, 0))
-        emulator = Emulator(target.chip_seed, target.settings.emulator, clock_s=seconds)
-        chip = Metered(board or emulator, seconds)
-        if "chip_before" not in metrics:
-            metrics["chip_before"] = stages.test(chip)
-            metrics["chip_time_s"] = {"testing": chip.seconds}
-        log.info("matching and fine-tuning on the %s", target.chip)
-        with saving_progress(self.progress, stages.design, progress, chip, metrics) as remember:
-            remember()
-            stages.adapt(chip, target.settings.tuning, progress, remember)
-        tuning_s = chip.seconds - metrics["chip_time_s"]["testing"]
-        metrics["chip_after"], power = stages.test(chip), stages.power(chip)
-        spent_s = {"tuning": tuning_s, "testing": chip.seconds - tuning_s, "total": chip.seconds}
-        del metrics["chip_time_s"]
-        return metrics | {
-            "power_uw": power["active"]["total"],
-            "rest_power_uw": power["rest"]["total"],
-            "power_breakdown_uw": power,
-            "chip_time_s": spent_s,
-        }
 
     def _quantised_by(
         self, recipe: str, data: Any
@@ -188,10 +224,6 @@ class DeploymentFolder:
         if self.quantised.exists() and self._recipe(data) == recipe:
             return load_state(self.quantised)
         return None
-
-    def _is_of(self, target: Target, recipe: str, data: Any) -> bool:
-        known = self._read_record()["recipe"] == recipe or self._recipe(data) == recipe
-        return known and self.target() == target
 
     def _recipe(self, data: Any) -> str:
         """Worked out anew, because a stored digest would not know the defaults of newer keys."""
@@ -221,7 +253,8 @@ def _recipe(model: "Task", data: Any, settings: DeploySettings) -> str:
     of_the_target: Any = {
         "tuning": True,
         "energies": True,
-        "emulator": {"mismatch", "drift_per_hour"},
+        "calibrate": True,
+        "emulator": {"mismatch", "drift_per_hour", "bias_error"},
     }
     stored = model.provenance["config"]["data"] | {"path": model.provenance["data"]["fingerprint"]}
     plain = (

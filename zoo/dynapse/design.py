@@ -1,17 +1,22 @@
 """A lowered network: real-valued shadow weights and their places, from which netlists are made."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from _somatozoo.errors import InputError
 from zoo.dynapse.biases import Biases
-from zoo.dynapse.circuit import CoreSettings, set_core
+from zoo.dynapse.circuit import LONGEST_MEMBRANE_MS, MEASURED, Circuit, CoreSettings, set_core
 from zoo.dynapse.hardware import CAM_ENTRIES, CORES, NEURONS_PER_CORE, TAGS, UNUSED
 from zoo.dynapse.netlist import Label, Netlist
 from zoo.dynapse.placement import allot_generators
+from zoo.dynapse.relays import relay_addresses, with_relays
 from zoo.dynapse.rounding import SMALL, count_entries, fill_slots
 
 _TYPICAL_HZ = 25.0
+_SETTLING_TAUS = 4  # after so many of its slowest time constant, a network counts as at rest
 
 
 @dataclass
@@ -25,6 +30,7 @@ class Layer:
     may_inhibit: np.ndarray  # [neuron, input]
     model_thresholds_hz: np.ndarray  # [neuron]
     core: CoreSettings  # what its cores share; their thresholds are in the design
+    unpruned: np.ndarray  # [neuron, input]: the weights as they were lowered, with every input
     pool: np.ndarray  # the addresses that it may use
     # What matching and fine-tuning change.
     weights: np.ndarray  # [neuron, input]
@@ -51,11 +57,20 @@ class Design:
     layers: dict[str, Layer]  # each before those that project to it, as far as loops allow
     thresholds_hz: np.ndarray  # [core]
     most_entries: int  # for one connection
+    circuit: Circuit = MEASURED  # for which the biases are chosen
+    # The address of the neuron that passes on each generator's spikes, if they have such.
+    relays: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def sizes(self) -> dict[str, int]:
         """Of all populations, in the order of the netlist's senders."""
         return self.inputs | {name: len(layer.weights) for name, layer in self.layers.items()}
+
+    @property
+    def cores(self) -> list[int]:
+        """Those that its netlists may use."""
+        pools = [layer.pool for layer in self.layers.values()]
+        return np.unique(np.concatenate([*pools, self.relays]) // NEURONS_PER_CORE).tolist()
 
     def counts(self, name: str, dither: np.ndarray | float = 0.0) -> np.ndarray:
         """[neuron, input, type]. A dither uniform in ±½ makes the rounding stochastic."""
@@ -73,7 +88,7 @@ class Design:
             fill_slots(layer.slots, self.counts(name, dither), layer.senders)
         slots = np.concatenate([layer.slots for layer in self.layers.values()])
         addresses = np.concatenate([layer.addresses for layer in self.layers.values()])
-        input_tags = self._generator_tags(addresses)
+        input_tags = self.relays % TAGS if len(self.relays) else self._generator_tags()
         tags, used = np.concatenate([input_tags, addresses % TAGS]), slots != UNUSED
         # Routes lead only to cores that listen, since each broadcast costs energy.
         reaches = np.zeros((len(tags), CORES), bool)
@@ -82,8 +97,10 @@ class Design:
         biases = Biases()
         for layer in self.layers.values():
             for core in np.unique(layer.cores):
-                set_core(biases, core, layer.core._replace(threshold_hz=self.thresholds_hz[core]))
-        return Netlist(
+                settings = layer.core._replace(threshold_hz=self.thresholds_hz[core])
+                set_core(biases, core, settings, self.circuit)
+        taus_ms = [max(x.core.tau_ex_ms, x.core.tau_in_ms) for x in self.layers.values()]
+        netlist = Netlist(
             inputs=labels[: len(input_tags)],
             input_tags=input_tags,
             neurons=labels[len(input_tags) :],
@@ -92,32 +109,48 @@ class Design:
             cam_types=np.where(used, slots % 4, 0),
             reaches=reaches,
             biases=biases,
+            circuit=self.circuit.name,
+            calibrated=self.circuit.calibrated,
+            settling_us=round(1000 * _SETTLING_TAUS * max(LONGEST_MEMBRANE_MS, *taus_ms)),
         )
+        return with_relays(netlist, self.relays, self.circuit) if len(self.relays) else netlist
 
-    def _generator_tags(self, addresses: np.ndarray) -> np.ndarray:
-        generators = sum(self.inputs.values())
-        owner = np.repeat(list(self.inputs), list(self.inputs.values()))
+    def add_relays(self) -> None:
+        """Pass an input for several chips through neurons on one, if there is room for them."""
+        layers, generators = self.layers.values(), sum(self.inputs.values())
+        driven = [x.pool // NEURONS_PER_CORE for x in layers if (x.senders < generators).any()]
+        with suppress(InputError):
+            # Matching may move a neuron anywhere in its pool, so all of those tags are avoided.
+            tags = self._generator_tags({name: x.pool for name, x in self.layers.items()})
+            self.relays = relay_addresses(tags, np.array(self.cores), np.concatenate([[], *driven]))
+
+    def _generator_tags(self, pools: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+        generators, layers = sum(self.inputs.values()), self.layers
+        owner = np.repeat(list(self.sizes), list(self.sizes.values()))
+        addresses = np.concatenate([layer.addresses for layer in layers.values()])
         taken = dict.fromkeys(self.inputs, np.zeros(0, np.int64))
-        for layer in self.layers.values():
+        for layer in layers.values():
             heard = layer.senders[(layer.may_excite | layer.may_inhibit).any(0)]
-            tags = addresses[heard[heard >= generators] - generators] % TAGS
+            neurons = heard[heard >= generators]
+            places = [addresses[neurons - generators]]
+            places += [pools[name] for name in set(owner[neurons].tolist())] if pools else []
             for name in set(owner[heard[heard < generators]].tolist()):
-                taken[name] = np.concatenate([taken[name], tags])
+                taken[name] = np.concatenate([taken[name], np.concatenate(places) % TAGS])
         return allot_generators(self.inputs, taken)
 
     def state(self) -> dict[str, np.ndarray]:
         """A copy of all that changes after lowering."""
         return {"thresholds_hz": self.thresholds_hz.copy()} | {
-            f"{name}.{field}": getattr(layer, field).copy()
+            f"{name}.{key}": getattr(layer, key).copy()
             for name, layer in self.layers.items()
-            for field in _CHANGING
+            for key in _CHANGING
         }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         self.thresholds_hz = state["thresholds_hz"].copy()
         for name, layer in self.layers.items():
-            for field in _CHANGING:
-                setattr(layer, field, state[f"{name}.{field}"].copy())
+            for key in _CHANGING:
+                setattr(layer, key, state[f"{name}.{key}"].copy())
 
 
 def compensation(meant_hz: np.ndarray, actual_hz: np.ndarray) -> np.ndarray:

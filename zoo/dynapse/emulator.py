@@ -9,17 +9,15 @@ from scipy import sparse
 
 from _somatozoo.settings import Settings
 from zoo.dynapse import circuit, kernel
-from zoo.dynapse.biases import SYNAPSE_BIASES
 from zoo.dynapse.chip import Events, check_stimuli
 from zoo.dynapse.hardware import CORES, NMDA, RESERVED_TAG, TAGS, UNUSED
 from zoo.dynapse.kernel import BLOCK, LANES
-from zoo.dynapse.mismatch import Mismatch, Spread, draw_factors
+from zoo.dynapse.mismatch import Mismatch, Spread, draw_bias_errors, draw_factors
 from zoo.dynapse.netlist import Netlist
 from zoo.kernels.threads import in_parallel
 
 _SETTLING_MS = 200
 _NO_EVENTS = np.zeros(0, np.int64)
-_FILTER_BIASES = (*SYNAPSE_BIASES, ("IF_AHTAU_N", "IF_AHTHR_N", "IF_AHW_P"))
 _FILTER_FC = np.array([*[circuit.SYNAPSE_FC] * 4, circuit.ADAPTATION_FC])
 
 
@@ -30,6 +28,8 @@ class Emulation(Settings):
     membrane_noise: Spread = 0.01  # the random walk in 1 ms, as a fraction of the threshold
     trial_noise: Spread = 0.01  # of each neuron's leak, from trial to trial
     drift_per_hour: Spread = 0.0  # of each neuron's leak, in time played
+    # Each bias current of each core is off by an unknown factor, between 1 over this and this.
+    bias_error: Annotated[float, Field(ge=1, le=1000)] = 1.0
     step_us: Annotated[int, Field(ge=10, le=1000)] = 1000
 
     def with_mismatch_scale(self, scale: float) -> "Emulation":
@@ -38,8 +38,10 @@ class Emulation(Settings):
 
 
 class Emulator:
-    """`chip_seed` freezes the mismatch. Noise follows from `noise_seed` (None: no noise) and
-    the time played, which starts at `clock_s`. Netlists are not validated: a faulty one misbehaves.
+    """`chip_seed` freezes the mismatch and the bias errors.
+
+    Noise follows from `noise_seed` (None: no noise) and the time played, which starts at
+    `clock_s`. Netlists are not validated: a faulty one misbehaves.
     """
 
     def __init__(
@@ -51,6 +53,8 @@ class Emulator:
     ) -> None:
         self._settings = settings or Emulation()
         self._factors = draw_factors(self._settings.mismatch, chip_seed)
+        self._bias_errors = draw_bias_errors(self._settings.bias_error, chip_seed)
+        self.serial_number = f"emulator-{chip_seed}"
         self._chip_seed, self._first_us = chip_seed, round(1e6 * clock_s)
         self.restart_noise(noise_seed)
         self._dt_ms = self._settings.step_us / 1000
@@ -61,7 +65,7 @@ class Emulator:
         self._noise_seed, self._clock_us = seed, self._first_us
 
     def configure(self, netlist: Netlist) -> None:
-        self._netlist = netlist
+        self._netlist, self._generators = netlist, len(netlist.inputs)
         neuron = np.arange(len(netlist.addresses))
         self._place = neuron // LANES * BLOCK + neuron % LANES
         self._cells = np.zeros(-(-len(neuron) // LANES) * BLOCK, np.float32)
@@ -87,18 +91,20 @@ class Emulator:
     def _set_circuits(self, netlist: Netlist) -> np.ndarray:
         """Fill in the parameters, and return the synapses' jumps in pA, [neuron, type]."""
         biases, cores, at, factors = netlist.biases, netlist.cores, netlist.addresses, self._factors
+        own = circuit.CIRCUITS[netlist.circuit]
+        own = own._replace(factors=own.factors * self._bias_errors)
 
         def bias_pa(name: str, least: float = 0.0) -> np.ndarray:
-            return np.maximum(biases.current_pa(name), least)[cores]
+            return np.maximum(own.current_pa(biases, name), least)[cores]
 
         leak_pa, gain_pa, weight_pa = (
             np.stack([bias_pa(name) for name in names], 1)
-            for names in zip(*_FILTER_BIASES, strict=True)
+            for names in zip(*circuit.FILTER_BIASES, strict=True)
         )
         leak_pa = np.maximum(leak_pa, circuit.FLOOR_PA) / factors.filter_tau[at]
         tau_ms = _FILTER_FC / leak_pa
         jump_pa = gain_pa / leak_pa * weight_pa * factors.filter_weight[at]
-        jump_pa *= circuit.pulse_fraction(biases, tau_ms, cores[:, None])
+        jump_pa *= own.pulse_fraction(biases, tau_ms, cores[:, None])
         decay = np.exp(-np.minimum(self._dt_ms / tau_ms, 30))
         jump_pa *= tau_ms / self._dt_ms * (1 - decay)  # the step's mean, so that charge is exact
 
@@ -133,11 +139,14 @@ class Emulator:
             (jumps.ravel().astype(np.float32), (keys.ravel(), places.ravel())),
             shape=(CORES * TAGS, len(self._cells)),
         )
-        self._cams = cams.indptr.astype(np.uint32), cams.indices.astype(np.uint32), cams.data
+        self._listen(cams)
         sender, core = np.nonzero(netlist.reaches)
         first_route = np.concatenate([[0], netlist.reaches.sum(1).cumsum()])
         self._routes = first_route, TAGS * core + netlist.sender_tags[sender]
-        self._generators = len(netlist.inputs)
+
+    def _listen(self, cams: sparse.csr_array) -> None:
+        """Take the jump that each [key of an event, place in the cells] gives."""
+        self._cams = cams.indptr.astype(np.uint32), cams.indices.astype(np.uint32), cams.data
 
     def _trial(self, stimulus: Events, start_us: int, drift_per_us: np.ndarray) -> Events:
         settings, cells = self._settings, self._cells.copy()

@@ -13,6 +13,9 @@ NEURONS = CHIPS * TAGS
 CAM_ENTRIES = 64
 MOST_ROUTES = 3  # of four SRAM entries, one reports to the host
 RESERVED_TAG = 0  # every unused CAM entry listens to it
+# Too many spikes shut a core down until a reset. No source gives the limit: this is a guess,
+# 100 Hz from every neuron.
+MOST_CORE_SPIKES_PER_S = 25_600
 
 # In the order of the chip's two-bit codes.
 SYNAPSE_TYPES = ("GABA_B", "GABA_A", "NMDA", "AMPA")

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from _somatozoo.errors import InputError, suggestion
-from zoo.dynapse.circuit import CoreSettings, threshold_range_hz
+from zoo.dynapse.circuit import MEASURED, Circuit, CoreSettings, threshold_range_hz
 from zoo.dynapse.design import Design, Layer, compensation
 from zoo.dynapse.hardware import CAM_ENTRIES, CORES, NEURONS_PER_CORE, UNUSED
 from zoo.dynapse.placement import allot_neurons
@@ -15,6 +15,7 @@ from zoo.dynapse.response import measure_response
 from zoo.dynapse.rounding import choose_efficacies, prune
 from zoo.network import Graph, Network
 from zoo.network.layout import consecutive
+from zoo.network.timescale import stretched
 
 Scheme = Literal["counts", "2bit"]
 
@@ -31,6 +32,9 @@ def lower(
     masks: Mapping[str, np.ndarray] | None = None,
     gains: Mapping[str, float] | None = None,
     taus_ms: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    circuit: Circuit = MEASURED,
+    relays: bool = True,
 ) -> Design:
     """A design whose `netlist()` passes the validator, or an InputError that names the limit.
 
@@ -43,6 +47,8 @@ def lower(
         gains: for some populations, how many times faster they are to fire than in the model.
         taus_ms: for some populations, excitatory and inhibitory time constants in place of the
             model's. A spike's charge stays the same.
+        circuit: for which the biases are chosen, such as a `Calibration`'s.
+        relays: whether an input for several chips passes through relay neurons on one.
     """
     graph, sizes = network.graph, network.layout.sizes
     for name in set(inputs) - sizes.keys():
@@ -55,7 +61,7 @@ def lower(
     targets = {n: {p.target for p in graph.projections if p.source == n} for n in inside}
     pools = allot_neurons(inside, targets)
 
-    design = Design(outside, {}, np.zeros(CORES), CAM_ENTRIES if scheme == "counts" else 1)
+    design = Design(outside, {}, np.zeros(CORES), CAM_ENTRIES if scheme == "counts" else 1, circuit)
     spans = consecutive(outside | inside)
     rates = np.concatenate([rates_hz[n] if rates_hz else np.ones(sizes[n]) for n in spans])
     rates = np.maximum(rates, 0.1 * rates.mean() or 1).astype(float)  # silent so far is not useless
@@ -65,8 +71,17 @@ def lower(
         if taus_ms and name in taus_ms:
             layer.core = layer.core._replace(tau_ex_ms=taus_ms[name][0], tau_in_ms=taus_ms[name][1])
         design.layers[name] = layer
+    if relays:
+        design.add_relays()
     design.netlist()  # refuses inputs for which no spike generator is left
     return design
+
+
+def slowed(network: Network, factor: float) -> Network:
+    """Return a copy whose steps last `factor` times as long, with the same spikes step for step."""
+    slower = Network(stretched(network.graph, factor))
+    slower.load_state_dict(network.state_dict())
+    return slower
 
 
 def _check_projections(graph: Graph, outside: Collection[str], inside: Collection[str]) -> None:
@@ -114,7 +129,8 @@ def _lower_layer(
     def constant(key: str, default: float, low: float, high: float) -> float:
         return float(np.clip(getattr(population.neuron, key, default), low, high))
 
-    refractory_ms = constant("refractory_ms", 1, 1, 10)
+    # A model with long steps fires slowly, and can have the longer periods of the public sets.
+    refractory_ms = constant("refractory_ms", 1, float(np.clip(network.graph.dt_ms / 4, 1, 10)), 10)
     addresses = np.empty(size, np.int64)
     addresses[np.argsort(wanted_hz, kind="stable")] = pool[:size]
     cores = addresses // NEURONS_PER_CORE
@@ -123,7 +139,7 @@ def _lower_layer(
         design.thresholds_hz[core] = min(wanted_hz[cores == core].mean(), highest_hz)
     weights *= compensation(wanted_hz, design.thresholds_hz[cores])[:, None]
 
-    crowded = (may_excite | may_inhibit).sum(1) > CAM_ENTRIES
+    unpruned, crowded = weights.copy(), (may_excite | may_inhibit).sum(1) > CAM_ENTRIES
     if crowded.any():
         weights[crowded] = prune(weights[crowded], rates_hz)
         kept = ~crowded[:, None] | (weights != 0)
@@ -139,6 +155,7 @@ def _lower_layer(
         may_inhibit=may_inhibit,
         model_thresholds_hz=wanted_hz,
         core=CoreSettings(0.0, efficacies, *taus_ms, refractory_ms),
+        unpruned=unpruned,
         pool=pool,
         weights=weights,
         addresses=addresses,

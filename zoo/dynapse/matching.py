@@ -6,11 +6,20 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from zoo.dynapse.biases import Biases
-from zoo.dynapse.chip import Chip, Events
+from zoo.dynapse.chip import Chip
 from zoo.dynapse.circuit import CHORD_HZ, set_core
 from zoo.dynapse.design import Design, compensation
-from zoo.dynapse.hardware import AMPA, CAM_ENTRIES, CORES, GABA_A, GABA_B, NEURONS_PER_CORE, NMDA
-from zoo.dynapse.netlist import Label, Netlist
+from zoo.dynapse.hardware import (
+    AMPA,
+    CAM_ENTRIES,
+    GABA_A,
+    GABA_B,
+    MOST_CORE_SPIKES_PER_S,
+    NEURONS_PER_CORE,
+    NMDA,
+    TAGS,
+)
+from zoo.dynapse.probes import probe_netlist, regular_trains, steady_rates_hz
 from zoo.dynapse.response import level_at
 
 # Each neuron listens to four generators, one for each type, through so many entries.
@@ -29,16 +38,29 @@ class Measured(NamedTuple):
 
     thresholds_hz: np.ndarray
     strengths: np.ndarray  # [address, type]
+    resting_hz: np.ndarray  # without any input
+    highest_hz: np.ndarray
 
 
 def characterise(chip: Chip, design: Design) -> dict[str, Measured]:
+    """Measure every neuron that the design may use, with regular trains through each synapse."""
     addresses = np.concatenate([layer.pool for layer in design.layers.values()])
     efficacy = (np.maximum(design.thresholds_hz, 0) + CHORD_HZ[1]) / _ENTRIES[NMDA] / _REFERENCE_HZ
-    chip.configure(_probe_netlist(design, addresses, efficacy))
-    stimuli = [{NMDA: level} for level in _LEVELS_HZ]
-    stimuli += [{NMDA: base, kind: _ADDED_HZ} for kind, base in _BASE_HZ.items()]
-    responses = chip.play([_regular_trains(rates) for rates in stimuli])
-    rates_hz = np.stack([_steady_rates_hz(events, len(addresses)) for events in responses])
+    biases = Biases()
+    for layer in design.layers.values():
+        for core in np.unique(layer.pool // NEURONS_PER_CORE):
+            settings = layer.core._replace(
+                threshold_hz=design.thresholds_hz[core], efficacies=np.full(4, efficacy[core])
+            )
+            set_core(biases, core, settings, design.circuit)
+    # A deployment that began on the nominal circuit probes all at once and to the top, as it did.
+    gentle = design.circuit.name != "nominal"
+    # Otherwise one chip is driven at a time, and half of a core's neurons, to stay under its cap.
+    group = gentle * (2 * (addresses // TAGS) + addresses % 2)
+    rates_hz = np.zeros((len(_LEVELS_HZ) + len(_BASE_HZ), len(addresses)))
+    for own in (group == each for each in np.unique(group)):
+        chip.configure(probe_netlist(addresses[own], _ENTRIES, biases, design.circuit))
+        rates_hz[:, own] = _ramp(chip, addresses[own], MOST_CORE_SPIKES_PER_S if gentle else np.inf)
     curves_hz = rates_hz[: len(_LEVELS_HZ)]
 
     low, high = (level_at(rate, _LEVELS_HZ, curves_hz) for rate in CHORD_HZ)
@@ -49,7 +71,8 @@ def characterise(chip: Chip, design: Design) -> dict[str, Measured]:
         shift = np.abs(level_at(moved_hz, _LEVELS_HZ, curves_hz) - base) / _ADDED_HZ
         strengths[:, kind] = strengths[:, NMDA] * shift * _ENTRIES[NMDA] / _ENTRIES[kind]
     ends = np.cumsum([len(layer.pool) for layer in design.layers.values()])[:-1]
-    parts = np.split(slope * low - CHORD_HZ[0], ends), np.split(strengths.clip(0.1, 10), ends)
+    found = slope * low - CHORD_HZ[0], strengths.clip(0.1, 10), curves_hz[0], curves_hz.max(0)
+    parts = (np.split(each, ends) for each in found)
     return {name: Measured(*own) for name, *own in zip(design.layers, *parts, strict=True)}
 
 
@@ -57,7 +80,7 @@ def match(design: Design, measured: dict[str, Measured]) -> None:
     """Pair neurons by threshold, one to one, keeping weak synapses from those with many
     entries. From now on weights are rounded with the efficacies that were measured."""
     for name, layer in design.layers.items():
-        thresholds_hz, strengths = measured[name]
+        thresholds_hz, strengths, *_ = measured[name]
         meant_hz = design.thresholds_hz[layer.cores] + layer.excess_hz
         needs = design.counts(name).sum(1) * layer.strengths / CAM_ENTRIES
         load = compensation(meant_hz[:, None], thresholds_hz) * (needs @ (1 / strengths.T))
@@ -71,38 +94,19 @@ def match(design: Design, measured: dict[str, Measured]) -> None:
         layer.excess_hz = thresholds_hz[chosen] - design.thresholds_hz[layer.cores]
 
 
-def _probe_netlist(design: Design, addresses: np.ndarray, efficacy: np.ndarray) -> Netlist:
-    biases, reaches = Biases(), np.zeros((4 + len(addresses), CORES), bool)
-    for layer in design.layers.values():
-        for core in np.unique(layer.pool // NEURONS_PER_CORE):
-            settings = layer.core._replace(
-                threshold_hz=design.thresholds_hz[core], efficacies=np.full(4, efficacy[core])
-            )
-            set_core(biases, core, settings)
-            reaches[:4, core] = True
-    kinds = np.tile(np.repeat(np.arange(4), _ENTRIES), (len(addresses), 1))
-    generators = [Label("probes", kind) for kind in range(4)]
-    neurons = [Label("probed", number) for number in range(len(addresses))]
-    tags = np.arange(1, 5)
-    return Netlist(generators, tags, neurons, addresses, tags[kinds], kinds, reaches, biases)
+def _ramp(chip: Chip, addresses: np.ndarray, most_spikes_per_s: float) -> np.ndarray:
+    """The rates [stimulus, neuron]. A level that might overload a core is extrapolated."""
 
+    def play(*stimuli: dict[int, float]) -> list[np.ndarray]:
+        responses = chip.play([regular_trains(rates, _TRIAL_US) for rates in stimuli])
+        return [steady_rates_hz(x, len(addresses), _SETTLING_US, _TRIAL_US) for x in responses]
 
-def _regular_trains(rates_hz: dict[int, float]) -> Events:
-    trains = [
-        np.arange(int(rate * _TRIAL_US / 1e6)) * 1e6 / (rate or 1) for rate in rates_hz.values()
-    ]
-    time_us = np.concatenate(trains).astype(np.int64)
-    generator = np.repeat(list(rates_hz), [len(train) for train in trains])
-    order = np.argsort(time_us, kind="stable")
-    return Events(time_us[order], generator[order], _TRIAL_US)
-
-
-def _steady_rates_hz(events: Events, neurons: int) -> np.ndarray:
-    """From the mean interval, which is finer than a count. Under two spikes is silence."""
-    late = events.time_us >= _SETTLING_US
-    time_us, neuron = events.time_us[late], events.unit[late]
-    first, last = np.full(neurons, _TRIAL_US), np.zeros(neurons, np.int64)
-    np.minimum.at(first, neuron, time_us)
-    np.maximum.at(last, neuron, time_us)
-    intervals = np.bincount(neuron, minlength=neurons) - 1
-    return np.where(intervals > 0, 1e6 * intervals / np.maximum(last - first, 1), 0)
+    rates_hz, held_back = play(*({NMDA: level} for level in _LEVELS_HZ[:2])), False
+    for first, second, level in zip(_LEVELS_HZ, _LEVELS_HZ[1:], _LEVELS_HZ[2:], strict=False):
+        expected_hz = rates_hz[-1] + (rates_hz[-1] - rates_hz[-2]) * (level - second) / (
+            second - first
+        )
+        busiest_per_s = np.bincount(addresses // NEURONS_PER_CORE, expected_hz).max()
+        held_back |= busiest_per_s > 0.9 * most_spikes_per_s
+        rates_hz += [expected_hz] if held_back else play({NMDA: level})
+    return np.stack(rates_hz + play(*({NMDA: x, kind: _ADDED_HZ} for kind, x in _BASE_HZ.items())))

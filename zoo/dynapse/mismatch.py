@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from _somatozoo.settings import Settings
-from zoo.dynapse.hardware import AMPA, CAM_ENTRIES, NEURONS, NMDA
+from zoo.dynapse.biases import NAMES
+from zoo.dynapse.hardware import AMPA, CAM_ENTRIES, CORES, NEURONS, NMDA
 
 Spread = Annotated[float, Field(ge=0, le=1)]
 
@@ -69,3 +70,8 @@ def draw_factors(mismatch: Mismatch, chip_seed: int) -> Factors:
     )
     drift = (generator.standard_normal() + normal()) / np.sqrt(2)
     return Factors._make([*(np.exp(mismatch.scale * each) for each in logarithms), drift])
+
+
+def draw_bias_errors(largest: float, chip_seed: int) -> np.ndarray:
+    """Return a factor for each [core, bias], log-uniform from 1/`largest` to `largest`."""
+    return largest ** np.random.default_rng([chip_seed, 1]).uniform(-1, 1, (CORES, len(NAMES)))

@@ -1,12 +1,14 @@
 """A board's whole configuration, held as arrays so that it is quick to rebuild."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from zoo.dynapse.biases import Biases
 from zoo.dynapse.hardware import CORES, NEURONS_PER_CORE, TAGS, UNUSED
+
+CircuitName = Literal["measured", "nominal"]
 
 
 class Label(NamedTuple):
@@ -29,6 +31,9 @@ class Netlist:
     cam_types: np.ndarray  # [neuron, 64]
     reaches: np.ndarray  # [sender, 16], bool: the cores that its events are routed to
     biases: Biases
+    circuit: CircuitName = "nominal"  # how the emulator turns its bias codes into currents
+    calibrated: bool = False  # whether the codes were found on one particular chip
+    settling_us: int = 500_000  # the silence after which it is at rest; files do not keep this
 
     @property
     def senders(self) -> list[Label]:

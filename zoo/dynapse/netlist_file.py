@@ -14,17 +14,29 @@ from _somatozoo.files import check_format_version, replacing
 from zoo.dynapse import hardware
 from zoo.dynapse.biases import Biases, write_biases
 from zoo.dynapse.hardware import CAM_ENTRIES, CHIPS, NEURONS_PER_CORE, SYNAPSE_TYPES, TAGS, UNUSED
-from zoo.dynapse.netlist import Label, Netlist
+from zoo.dynapse.netlist import CircuitName, Label, Netlist
 from zoo.dynapse.validation import validate
 
-NETLIST_FORMAT = 1
+NETLIST_FORMAT = 2
 NETLIST_FILE, BIAS_FILE = "netlist.json", "biases.txt"
-UNCALIBRATED = (
+_NOMINAL_NOTE = (
     "The biases are uncalibrated: they are nominal currents for the emulator's circuit "
     "constants, and were not measured on silicon."
 )
+_UNCALIBRATED_NOTE = (
+    "The biases are uncalibrated: they suit a circuit that was fitted to recordings of one other "
+    "chip. `somatozoo deploy` finds those of yours."
+)
+_CALIBRATED_NOTE = "The biases were calibrated from the spikes of one chip, and suit no other."
 
 log = logging.getLogger(__name__)
+
+
+def note_on_biases(netlist: Netlist) -> str:
+    """Return a sentence on how far the netlist's biases can be trusted."""
+    if netlist.circuit == "nominal":
+        return _NOMINAL_NOTE
+    return _CALIBRATED_NOTE if netlist.calibrated else _UNCALIBRATED_NOTE
 
 
 def write_netlist(folder: str | Path, netlist: Netlist) -> list[str]:
@@ -87,10 +99,10 @@ def as_record(netlist: Netlist) -> dict[str, Any]:
             {"population": name, "index": index, "chip": chip, **tag(own_tag)}
             | {"cams": cams, "routes": routes[len(inputs) + row]}
         )
-    return {
-        "format_version": NETLIST_FORMAT,
-        "calibrated": False,
-        "note": UNCALIBRATED,
+    newest = {"format_version": NETLIST_FORMAT, "circuit": netlist.circuit}
+    return ({"format_version": 1} if netlist.circuit == "nominal" else newest) | {
+        "calibrated": netlist.calibrated,
+        "note": note_on_biases(netlist),
         "inputs": inputs,
         "neurons": neurons,
         "biases": netlist.biases.records(),
@@ -138,12 +150,24 @@ def from_record(record: Mapping[str, Any]) -> Netlist:
         cam_types,
         reaches,
         Biases.from_records(record["biases"]),
+        _circuit(record),
+        calibrated=record["format_version"] > 1 and record.get("calibrated") is True,
     )
     listening = netlist.listeners() > 0
     for sender, item in enumerate(inputs):
         if "routes" not in item:  # a generator needs none: it goes to whoever listens
             reaches[sender] = listening[:, places[sender]]
     return netlist
+
+
+def _circuit(record: Mapping[str, Any]) -> CircuitName:
+    if record["format_version"] == 1:
+        if record.get("circuit", "nominal") != "nominal":
+            log.warning("a netlist of format version 1 has the nominal circuit; change it to 2")
+        return "nominal"
+    if (name := record.get("circuit")) not in ("measured", "nominal"):
+        raise InputError(f"'circuit' must be 'measured' or 'nominal', not {name!r}")
+    return name
 
 
 def _field(item: Mapping[str, Any], key: str, count: int, first: int = 0) -> int:

@@ -11,11 +11,11 @@ import numpy as np
 
 from _somatozoo.errors import concerning, parsing
 from _somatozoo.files import check_format_version, replacing
-from zoo.dynapse.chip import Metered
 from zoo.dynapse.design import Design
+from zoo.dynapse.metering import Metered, Spent
 from zoo.dynapse.stages import Progress
 
-DEPLOYMENT_FORMAT = 1
+DEPLOYMENT_FORMAT = 2
 _SAVE_EVERY_S = 5.0
 
 Notes = dict[str, Any]
@@ -47,8 +47,9 @@ def saving_progress(
     def remember() -> None:
         nonlocal latest, saved_at
         parts = {"design": design.state(), "moments": progress.moments, "start": progress.start}
+        notes = {"metrics": metrics, "updates": progress.updates, "warnings": progress.warnings}
         latest = (
-            {"metrics": metrics, "seconds": chip.seconds, "updates": progress.updates},
+            notes | {"spent_us": dict(chip.spent_us)},
             {f"{n}/{key}": x.copy() for n, part in parts.items() for key, x in part.items()},
         )
         if time.monotonic() > saved_at + _SAVE_EVERY_S:
@@ -62,7 +63,7 @@ def saving_progress(
             save_state(path, *latest)
 
 
-def restore_progress(path: Path, design: Design) -> tuple[Progress, float, Notes]:
+def restore_progress(path: Path, design: Design) -> tuple[Progress, Spent, Notes]:
     """Changes the design back. Also returns the chip's time and the metrics so far."""
     notes, arrays = load_state(path)
 
@@ -71,5 +72,14 @@ def restore_progress(path: Path, design: Design) -> tuple[Progress, float, Notes
         return {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
 
     design.restore(part("design"))
-    progress = Progress(notes["updates"], part("moments"), part("start"))
-    return progress, notes["seconds"], notes["metrics"]
+    progress = Progress(notes["updates"], part("moments"), part("start"), notes.get("warnings", []))
+    if "spent_us" not in notes:  # format 1 knew only the length of the stimuli
+        testing_s = notes["metrics"].pop("chip_time_s")["testing"]
+        seconds = {"calibration": 0, "tuning": notes["seconds"] - testing_s, "testing": testing_s}
+        notes["spent_us"] = {purpose: [round(1e6 * s)] * 2 for purpose, s in seconds.items()}
+    return progress, notes["spent_us"], notes["metrics"]
+
+
+def updates_done(path: Path) -> int:
+    """Return how far the saved fine-tuning has got: −1 if the neurons are not matched yet."""
+    return load_state(path)[0]["updates"] if path.exists() else -1

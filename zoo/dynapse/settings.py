@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from _somatozoo.settings import Settings
 from zoo.dynapse.emulator import Emulation
+from zoo.dynapse.netlist import CircuitName
 from zoo.dynapse.power import Energies
 
 
@@ -24,6 +25,10 @@ class DeploySettings(Settings):
     # Skin only. A chip neuron without a constant input rests far below its threshold, where a
     # model's rests just under it. Larger weights make up for that, and the map fires faster.
     map_gain: Annotated[float, Field(ge=0.5, le=10)] = 2.5
+    # How many times slower than the signal the chip runs. None: 1, unless the model fires too fast.
+    slowdown: Annotated[float, Field(ge=1, le=1000)] | None = None
+    relays: bool = True  # whether an input for several chips passes through neurons on one
+    calibrate: bool = True  # if false, the biases are those of the one chip that was recorded
     seed: NonNegativeInt = 0  # of the batches and the rounding
     retraining: Tuning = Tuning()  # on an emulated chip without mismatch
     tuning: Tuning = Tuning()  # on the target chip
@@ -32,8 +37,13 @@ class DeploySettings(Settings):
 
 
 class Target(Settings):
-    """The chip that a deployment is tuned for. For a board, `chip_seed` is the device's number."""
+    """The chip that a deployment is tuned for.
+
+    A board is the one with the `serial_number`, or else number `chip_seed` among the free ones.
+    """
 
     chip: Literal["emulator", "board"] = "emulator"
     chip_seed: int = 0
+    serial_number: str | None = None
+    circuit: CircuitName = "measured"  # a deployment of the first release has the nominal one
     settings: DeploySettings = DeploySettings()

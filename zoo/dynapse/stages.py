@@ -12,8 +12,13 @@ import torch
 from zoo.dynapse.adapter import Adapter, model_on
 from zoo.dynapse.chip import Chip
 from zoo.dynapse.chip_network import ChipNetwork
+from zoo.dynapse.circuit import MEASURED, Circuit
+from zoo.dynapse.comparison import Comparison, compare, watching
 from zoo.dynapse.emulator import Emulator
+from zoo.dynapse.health import probed_faults, relay_faults, running_faults
+from zoo.dynapse.losses import single_steps
 from zoo.dynapse.matching import characterise, match
+from zoo.dynapse.metering import Metered, SilentChip
 from zoo.dynapse.power import power_uw
 from zoo.dynapse.settings import DeploySettings, Tuning
 from zoo.dynapse.tuning import update
@@ -23,9 +28,10 @@ from zoo.network import Network, noise_keys
 if TYPE_CHECKING:
     from zoo.tasks import Task
 
-STAGES = ("float", "float_filtered", "quantised", "chip_before", "chip_after")
+STAGES = ("float", "float_filtered", "lowered", "quantised", "chip_before", "chip_after")
 
 _SURVEYED_EXCERPTS = 100
+_REHEARSED_LESSONS = 3
 _REST_S = 100  # a resting skin sends a spike only every 20 s or so
 _STOCHASTIC_FRACTION = 0.8  # of the updates; the last ones tune the netlist that will be kept
 
@@ -43,41 +49,55 @@ class Progress:
     updates: int = -1  # −1 before the neurons are matched
     moments: dict[str, np.ndarray] = field(default_factory=dict)
     start: dict[str, np.ndarray] = field(default_factory=dict)  # the design as it was matched
+    warnings: list[str] = field(default_factory=list)
 
 
 class Stages:
     """Lowers the model at once. `design` is then changed in place by `adapt`."""
 
-    def __init__(self, model: "Task", data: Any, settings: DeploySettings) -> None:
+    def __init__(
+        self, model: "Task", data: Any, settings: DeploySettings, circuit: Circuit = MEASURED
+    ) -> None:
         self.model, self._data, self._settings = model, data, settings
-        self.adapter = Adapter(model, settings)
+        self.adapter = Adapter(model, settings, circuit)
         self._training = data.train_dataloader()
-        survey = self._survey(model.network)
+        self._in_model = survey = self._survey(model.network)
         rates_hz = {
             name: np.sqrt(np.square(counts).mean(0)) / survey.window_s
             for name, counts in survey.counts.items()
         }
-        self.design = self.adapter.lower(rates_hz)
+        self.slowdown = self.adapter.slowdown(survey)
+        self.design = self.adapter.lower(rates_hz, self.slowdown)
 
-    def ideal_chip(self) -> Emulator:
-        """No mismatch and no drift, but the noise of the target's settings."""
-        settings = self._settings.emulator.model_copy(update={"drift_per_hour": 0.0})
-        return Emulator(0, settings.with_mismatch_scale(0))
+    def test(self, chip: Chip) -> dict[str, Any]:
+        """Return the test metrics of the design on a chip."""
+        return self._evaluate(self._on(chip), self._data.test_dataloader())
 
-    def test(self, chip: Chip | None = None) -> dict[str, Any]:
-        """The test metrics of the design on a chip or, with none, of the trained model."""
-        model = self._on(chip) if chip else self.model
-        return model.evaluate(self._data.test_dataloader())
+    def test_and_watch(self, chip: Chip) -> tuple[dict[str, Any], Comparison]:
+        """Like `test`, but also return the first trial as the model and the chip saw it."""
+        network = self._on(chip)
+        with watching(network) as first_run:
+            metrics = self._evaluate(network, self._data.test_dataloader())
+        return metrics, compare(self._with(self.model.network), first_run)
 
     def quantise(self) -> dict[str, Any]:
         """Retrain on a chip without mismatch. Returns the metrics of the stages so far."""
-        metrics = {"float": self.test()}
+        test, headline = self._data.test_dataloader(), self.adapter.headline
+        metrics = {"float": self.model.evaluate(test)}
         if self.adapter.filters:  # to tell the filter's effect from the chip's
-            filtered = model_on(self.model, self.model.network, self._settings)
-            metrics["float_filtered"] = filtered.evaluate(self._data.test_dataloader())
+            metrics["float_filtered"] = self._evaluate(self.model.network, test)
+        log.info("measuring what each step of the lowering costs")
+        # No mismatch, drift or bias error, but the noise of the target's settings.
+        flawless = {"drift_per_hour": 0.0, "bias_error": 1.0}
+        ideal = self._settings.emulator.model_copy(update=flawless).with_mismatch_scale(0)
+        metrics["single_steps"] = {
+            step: None if network is None else self._evaluate(network, test)[headline]
+            for step, network in single_steps(self.model.network, self.design, ideal, self.slowdown)
+        }
+        metrics["lowered"] = self.test(Emulator(0, ideal))
         log.info("retraining on an emulated chip without mismatch")
-        chip = self.ideal_chip()
-        self.adapt(chip, self._settings.retraining, stream=0)
+        chip = Emulator(0, ideal)
+        self.adapt(chip, self.adapter.tuning(on_target=False), stream=0)
         return metrics | {"quantised": self.test(chip)}
 
     def adapt(
@@ -87,20 +107,25 @@ class Stages:
         progress: Progress | None = None,
         after_step: Callable[[], None] = lambda: None,
         stream: int = 1,
-    ) -> None:
+    ) -> dict[str, Any]:
         """Characterise, match and fine-tune. The tuning is undone if validation finds it worse.
 
-        Another `stream` draws other batches.
+        `stream` 0 is the retraining, which draws other batches. Returns the validation metric at
+        the start and at the end, if there were any updates.
         """
         design, progress = self.design, progress or Progress()
         options = {**self.adapter.recipe._asdict(), **tuning.model_dump(exclude_none=True)}
         updates = int(options["updates"])
         if progress.updates < 0:
-            match(design, characterise(chip, design))
-            design.netlist()
+            measured = characterise(chip, design)
+            progress.warnings = probed_faults(design, measured)
+            match(design, measured)
+            progress.warnings += relay_faults(chip, design.netlist())
+            for warning in progress.warnings:
+                log.warning(warning)
             progress.updates, progress.start = 0, design.state()
             after_step()
-        network = ChipNetwork(self.model.network, chip, design.netlist())
+        network = self._on(chip)
         for done in range(progress.updates, updates):
             random = np.random.default_rng([self._settings.seed, stream, done])
             network.configure(
@@ -117,44 +142,79 @@ class Stages:
             after_step()
             if progress.updates % max(updates // 5, 1) == 0:
                 log.info("  update %d of %d", progress.updates, updates)
-        if updates:
-            self._undo_if_worse(chip, progress.start)
+        # The retraining is judged as training is, and the fine-tuning by the figure that is shown.
+        metric = self.adapter.headline if stream else self.model.monitor
+        return self._undo_if_worse(chip, progress.start, metric) if updates else {}
 
-    def power(self, chip: Chip) -> dict[str, dict[str, float]]:
-        """In µW, from the rates on this chip: while there is something to decode, and at rest."""
-        netlist = self.design.netlist()
-        network = ChipNetwork(self.model.network, chip, netlist)
+    def power_and_faults(self, chip: Chip) -> tuple[dict[str, dict[str, float]], list[str]]:
+        """Return the power in µW, with something to decode and at rest, and any cores' faults."""
+        netlist, network = self.design.netlist(), self._on(chip)
         survey = self._survey(network)
         active = survey.active if survey.active.any() else ~survey.active
         resting = network(
             self.adapter.resting_inputs(),
-            sample_of_step=torch.zeros(round(1000 * _REST_S / network.graph.dt_ms)),
+            sample_of_step=torch.zeros(round(1000 * _REST_S / self.slowdown / network.graph.dt_ms)),
             noise_keys=noise_keys(0, [0]),
         ).counts
+        # Relays, which come last, fire as their generators do.
+        senders = [*self.design.sizes, *(self.design.inputs if len(self.design.relays) else ())]
+        window_s = survey.window_s * self.slowdown
         rates_hz = {
-            "active": [
-                survey.counts[n][active].mean(0) / survey.window_s for n in self.design.sizes
-            ],
-            "rest": [resting[name][0, 0].numpy() / _REST_S for name in self.design.sizes],
+            "active": [survey.counts[name][active].mean(0) / window_s for name in senders],
+            "rest": [resting[name][0, 0].numpy() / _REST_S for name in senders],
         }
         energies = self._settings.energies
-        return {k: power_uw(netlist, np.concatenate(r), energies) for k, r in rates_hz.items()}
+        power = {k: power_uw(netlist, np.concatenate(r), energies) for k, r in rates_hz.items()}
+        return power, running_faults(self.design, survey, self._in_model, self.slowdown)
+
+    def rehearse(self, tuning: Tuning, done: int) -> dict[str, float]:
+        """Return the board's seconds for the tuning left after `done` updates, and for tests."""
+        assert tuning.updates is not None and tuning.batch_size is not None
+
+        def seconds(step: Callable[[Chip], object]) -> float:
+            step(chip := Metered(SilentChip()))
+            return chip.board_seconds["total"]
+
+        def lessons(chip: Chip, size: int = tuning.batch_size) -> None:
+            network, random = self._on(chip), np.random.default_rng(0)
+            for _ in range(_REHEARSED_LESSONS):
+                self.adapter.lesson(network, self._training, size, random)
+
+        before = self.design.state()
+        tuning_s = seconds(lambda chip: characterise(chip, self.design)) if done < 0 else 0.0
+        if tuning.updates:
+            tuning_s += (tuning.updates - max(done, 0)) * seconds(lessons) / _REHEARSED_LESSONS
+            tuning_s += 2 * seconds(self._validate)
+        testing_s = (1 + (done < 0)) * seconds(self.test) + seconds(self.power_and_faults)
+        self.design.restore(before)  # making a netlist settles its slots
+        return {"tuning": tuning_s, "testing": testing_s}
 
     def _survey(self, network: Network) -> Lesson:
         random = np.random.default_rng(self._settings.seed)
         return self.adapter.lesson(network, self._training, _SURVEYED_EXCERPTS, random)
 
-    def _on(self, chip: Chip) -> "Task":
-        network = ChipNetwork(self.model.network, chip, self.design.netlist())
+    def _on(self, chip: Chip) -> ChipNetwork:
+        return ChipNetwork(self.model.network, chip, self.design.netlist(), self.slowdown)
+
+    def _with(self, network: Network) -> "Task":
         return model_on(self.model, network, self._settings)
 
-    def _undo_if_worse(self, chip: Chip, start: dict[str, np.ndarray]) -> None:
-        states, errors, monitor = (start, self.design.state()), [], self.model.monitor
-        for state in states:
+    def _evaluate(self, network: Network, loader: Any) -> dict[str, Any]:
+        return self._with(network).evaluate(loader)
+
+    def _validate(self, chip: Chip) -> dict[str, Any]:
+        return self._evaluate(self._on(chip), self._data.val_dataloader())
+
+    def _undo_if_worse(
+        self, chip: Chip, start: dict[str, np.ndarray], metric: str
+    ) -> dict[str, Any]:
+        scores = []
+        for state in (start, self.design.state()):
             self.design.restore(state)
-            errors.append(self._on(chip).evaluate(self._data.val_dataloader())[monitor])
-        log.info("  validation %s: %.3g matched, %.3g fine-tuned", monitor, *errors)
-        worsening = (errors[1] - errors[0]) * (-1 if self.model.higher_is_better else 1)
-        if worsening > self.adapter.recipe.validation_noise * errors[0]:
+            scores.append(self._validate(chip)[metric])
+        before, after = scores
+        log.info("  validation %s: %.3g matched, %.3g fine-tuned", metric, before, after)
+        if undone := not (after >= before if self.model.higher_is_better else after <= before):
             log.info("  the fine-tuning is undone")
             self.design.restore(start)
+        return {"before": before, "after": before if undone else after, "undone": undone}

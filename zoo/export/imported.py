@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from _somatozoo.errors import InputError
 from zoo.dynapse import Chip, lower
 from zoo.dynapse.chip_network import ChipNetwork
+from zoo.dynapse.lowering import slowed
 from zoo.dynapse.netlist import Netlist
 from zoo.models.inputs import as_signals
 from zoo.network import Activity, Network
 from zoo.network.network import MOST_SPIKES_PER_STEP
-from zoo.network.timescale import stretched
 
 
 class ImportedNetwork(nn.Module):
@@ -70,6 +70,4 @@ class ImportedNetwork(nn.Module):
             return self.network
         if not 0 < step_ms <= 1000:
             raise InputError(f"step_ms must lie above 0 and up to 1000, not {step_ms:g}")
-        network = Network(stretched(self.network.graph, step_ms / self.network.graph.dt_ms))
-        network.load_state_dict(self.network.state_dict())
-        return network
+        return slowed(self.network, step_ms / self.network.graph.dt_ms)

@@ -28,8 +28,8 @@ class ChipRecipe(NamedTuple):
     batch_size: int
     weight_step: float
     threshold_step_hz: float = 0.1
-    # A validation error that rises by less than this fraction is no reason to undo fine-tuning.
-    validation_noise: float = 0.0
+    # The (updates, batch size) on the target chip, whose time is dear, if not the retraining's.
+    on_board: tuple[int, int] | None = None
     # The maps of the skin, with their excitatory and inhibitory time constants on the chip.
     maps: Mapping[str, tuple[float, float]] = {}
 

@@ -12,6 +12,7 @@ from _somatozoo.settings import Settings
 from zoo.dynapse import DeploymentFolder, Target
 from zoo.dynapse.adapter import Adapter
 from zoo.dynapse.settings import DeploySettings
+from zoo.dynapse.stages import stage_table
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
 from zoo.evaluation.report import Section, data_kind
 from zoo.studies._study import Study
@@ -43,12 +44,12 @@ def run(study: Study, options: Options) -> list[Section]:
             target = Target(chip_seed=chip_seed, settings=settings)
             metrics = folder.deploy(model, data, target, resume=True, reuse=first)
             first = first or folder
-            stages = ("float", "quantised", "chip_before", "chip_after")
-            errors = {stage: metrics[stage][headline] for stage in stages}
-            rows.append({"mismatch_scale": scale, "chip_seed": chip_seed, **errors})
+            errors = {row["stage"]: row[headline] for row in stage_table(metrics)}
+            place = {"mismatch_scale": scale, "chip_seed": chip_seed}
+            rows.append(place | errors | {"power_uw": metrics["power_uw"]})
     text = (
         f"{headline} of {options.model} on {data_kind(metrics)} data, on emulated chips. "
-        "A scale of 1 is the emulator's default spread."
+        "A scale of 1 is the emulator's default spread. The power is an estimate, in µW."
     )
     if model.readout.outputs.episodic:
         text += " On silicon and their own data, Ortone et al. 2026 lost 8 % against quantised."
@@ -66,7 +67,8 @@ def _figure(rows: Sequence[Mapping[str, Any]], headline: str) -> Figure:
         means = [errors[scale == each].mean() for each in np.unique(scale)]
         axes.plot(np.unique(scale), means, color=colour, label=label)
         axes.plot(scale, errors, "o", color=colour, markersize=4)
-    for stage, style in (("float", "--"), ("quantised", ":")):
+    in_software = "float_filtered" if "float_filtered" in rows[0] else "float"
+    for stage, style in ((in_software, "--"), ("quantised", ":")):
         axes.axhline(rows[0][stage], color=MUTED, linestyle=style, label=stage)
     axes.set(xlabel="mismatch, in multiples of the default", ylabel=headline, ylim=(0, None))
     axes.legend(frameon=False)

@@ -39,7 +39,7 @@ class Localise(PressTask, GradientTask):
         updates=200,
         batch_size=24,
         weight_step=0.06,
-        validation_noise=0.2,  # one missed press in a hundred moves the mean error this much
+        on_board=(100, 15),
         maps={OUTPUT: (16.0, 12.0)},  # with faster synapses, single spikes fire the map at rest
     )
     settings: SkinSettings

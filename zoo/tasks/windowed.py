@@ -30,7 +30,7 @@ class Windows(NamedTuple):
 
 
 class WindowedTask(GradientTask):
-    chip_recipe = ChipRecipe(updates=200, batch_size=16, weight_step=0.05)
+    chip_recipe = ChipRecipe(updates=200, batch_size=16, weight_step=0.05, on_board=(50, 8))
     settings: GeneralSettings
 
     @classmethod

@@ -3,12 +3,12 @@
 import importlib
 import importlib.util
 from argparse import Namespace
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from _somatozoo.errors import InputError
 from zoo.config import section
-from zoo.dynapse import Board, DeploymentFolder, Target
+from zoo.dynapse import Board, DeploymentFolder, Target, read_calibration
 from zoo.dynapse.adapter import Adapter
 from zoo.dynapse.settings import DeploySettings
 from zoo.dynapse.stages import stage_table
@@ -24,21 +24,39 @@ def run(arguments: Namespace) -> None:
     inherited = reuse.target().settings.model_dump() if reuse else {}
     settings = DeploySettings.parse(section("deploy", arguments.overrides, inherited), "deploy")
     target = Target(chip=arguments.chip, chip_seed=arguments.chip_seed, settings=settings)
+    calibration = read_calibration(arguments.calibration) if arguments.calibration else None
+    known_serial = calibration and calibration.serial_number
+    if arguments.resume and folder.record.is_file():
+        known_serial = folder.target().serial_number or known_serial
     model = load(reuse.model if reuse else fetched(arguments.model))
     headline = Adapter(model, settings).headline
     data = data_for_model(model, arguments.overrides)
 
-    with Board(_samna(), target.chip_seed) if target.chip == "board" else nullcontext() as board:
-        metrics = folder.deploy(
-            model, data, target, resume=arguments.resume, reuse=reuse, board=board
-        )
+    with chosen_board(arguments, known_serial or None) as board:
+        options = {"resume": arguments.resume, "reuse": reuse, "calibration": calibration}
+        metrics = folder.deploy(model, data, target, board=board, **options)
     kind = data_kind(metrics)
     print(f"test results on {data.settings.path} ({kind} data), tuned for the {target.chip}")
     print(table_as_text([{k: row[k] for k in ("stage", headline)} for row in stage_table(metrics)]))
     active_uw, rest_uw = metrics["power_uw"], metrics["rest_power_uw"]
     print(f"estimated power: {active_uw:.3g} µW active, {rest_uw:.3g} µW at rest")
-    print(f"chip time for matching and fine-tuning: {metrics['chip_time_s']['tuning']:.0f} s")
+    if seconds := metrics.get("board_time_s"):
+        minutes = (seconds["calibration"] + seconds["tuning"]) / 60
+        print(f"board time for calibration and fine-tuning: {minutes:.1f} min")
+    if unusual := metrics.get("unusual_biases"):
+        print(f"biases outside the range of the public sets: {len(unusual)}, named in the report")
     print(f"report: {folder.report}")
+
+
+def chosen_board(
+    arguments: Namespace, known_serial: str | None = None
+) -> AbstractContextManager[Board | None]:
+    """Open the board that the arguments name, or give None for the emulator."""
+    if arguments.chip == "board":
+        return Board(_samna(), arguments.chip_seed, serial_number=arguments.serial or known_serial)
+    if arguments.serial:
+        raise InputError("--serial names a board, so it needs --chip board")
+    return nullcontext()
 
 
 def _samna() -> Any:

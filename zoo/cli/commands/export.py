@@ -9,7 +9,8 @@ from _somatozoo.errors import InputError, concerning
 from zoo.config import section
 from zoo.dynapse import DeploymentFolder, read_netlist, write_netlist
 from zoo.dynapse.adapter import Adapter
-from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, UNCALIBRATED
+from zoo.dynapse.health import unusual_biases
+from zoo.dynapse.netlist_file import BIAS_FILE, NETLIST_FILE, note_on_biases
 from zoo.dynapse.settings import DeploySettings
 from zoo.evaluation.report import data_kind, format_value
 from zoo.export import require_extra
@@ -137,8 +138,10 @@ def _to_dynapse(arguments: Namespace) -> None:
         settings = DeploySettings.parse(section("deploy", arguments.overrides), "deploy")
         model = load(fetched(arguments.model))
         with concerning(arguments.model):
-            netlist = Adapter(model, settings).lower().netlist()
+            netlist = Adapter(model, settings).lower(slowdown=settings.slowdown or 1).netlist()
         log.info("this netlist is rounded but not retrained; `somatozoo deploy` makes a better one")
     write_netlist(out, netlist)
-    log.info(UNCALIBRATED)
+    log.info(note_on_biases(netlist))
+    for row in unusual_biases(netlist):
+        log.info("%s of %s lies outside the range of the public sets", row["bias"], row["place"])
     print(out / NETLIST_FILE, out / BIAS_FILE, sep="\n")

@@ -1,0 +1,130 @@
+"""What each step from a model to a netlist costs, when it alone is taken."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from zoo.dynapse import kernel
+from zoo.dynapse.chip_network import ChipNetwork, HelperNetwork
+from zoo.dynapse.design import Design
+from zoo.dynapse.emulator import Emulation, Emulator
+from zoo.dynapse.netlist import Netlist
+from zoo.dynapse.response import measure_response
+from zoo.dynapse.rounding import LARGE, SIGNS
+from zoo.network import Network
+
+NO_DELAYS, CHIP_NEURON = "dropped delays and adaptation", "the chip's neuron"
+PRUNING, ROUNDING = "pruning", "rounding"
+_ADAPTATION = {"adaptation_ns", "adaptation_pa"}  # the constants that switch it off at 0
+
+
+def single_steps(
+    network: Network, design: Design, emulation: Emulation, slowdown: float
+) -> Iterator[tuple[str, Network | None]]:
+    """Yield each step with a network that has taken it alone, or None if it changes nothing.
+
+    `design` is as it was lowered. A chip's neuron has neither delays nor the model's adaptation,
+    so its network has taken that step too, and is to be compared with that one.
+    """
+    yield NO_DELAYS, _without_delays_and_adaptation(network, design)
+    unlimited = replace(design, relays=design.relays[:0])
+    chip = _UnlimitedWiring(unlimited, emulation)
+    yield CHIP_NEURON, ChipNetwork(network, chip, unlimited.netlist(), slowdown)
+    pruned, rounded = {}, {}
+    for name, layer in design.layers.items():
+        whole = (design.counts(name) * (SIGNS * layer.efficacies)[:, None]).sum(2)
+        pruned[name], rounded[name] = (
+            _ratio(layer.weights, layer.unpruned),
+            _ratio(whole, layer.weights),
+        )
+    is_pruned = any((each != 1).any() for each in pruned.values())
+    yield PRUNING, _rescaled(network, pruned) if is_pruned else None
+    yield ROUNDING, _rescaled(network, rounded)
+
+
+def _ratio(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+    return np.divide(after, before, out=np.ones_like(before), where=before != 0)
+
+
+@torch.no_grad()
+def _copy(network: Network, **changes: object) -> Network:
+    """A copy with these changes to its graph, whose weights are those that spikes meet."""
+    copied = HelperNetwork(network.graph.model_copy(update={"weight_bits": None, **changes}))
+    copied.load_state_dict(network.state_dict(), strict=False)
+    copied.masks = copy.copy(network.masks)
+    for name, weights_pa in network.effective_weights_pa().items():
+        copied.weights_pa[name].copy_(weights_pa)
+    return copied
+
+
+@torch.no_grad()
+def _rescaled(network: Network, factors: Mapping[str, np.ndarray]) -> Network:
+    """`factors` are [neuron, input] for each population, with its projections side by side."""
+    copied = _copy(network)
+    for name, own in factors.items():
+        weights_pa = [copied.weights_pa[each.name] for each in network.layout.incoming[name]]
+        for each, part in zip(
+            weights_pa, torch.from_numpy(own.T).split(list(map(len, weights_pa))), strict=True
+        ):
+            each *= part.to(each)
+    return copied
+
+
+@torch.no_grad()
+def _without_delays_and_adaptation(network: Network, design: Design) -> Network | None:
+    """As in lowering, weights and offsets make up for what adaptation does to a steady rate."""
+    graph, populations = network.graph, dict(network.graph.populations)
+    for name in design.layers:
+        neuron = populations[name].neuron
+        dropped = neuron.model_copy(update=dict.fromkeys(_ADAPTATION & dict(neuron).keys(), 0.0))
+        populations[name] = populations[name].model_copy(update={"neuron": dropped})
+    # One step is the least that a loop allows.
+    projections = tuple(
+        each.model_copy(update={"delay_ms": min(each.delay_ms, graph.dt_ms)})
+        for each in graph.projections
+    )
+    if (populations, projections) == (graph.populations, graph.projections):
+        return None
+    copied = _copy(network, populations=populations, projections=projections)
+    for name in (name for name in design.layers if populations[name] != graph.populations[name]):
+        old, new = (
+            measure_response(name, x[name], graph.dt_ms) for x in (graph.populations, populations)
+        )
+        offsets_pa = copied.offsets_pa[name]
+        offsets_pa.copy_(
+            (old.hz_per_pa * offsets_pa + new.threshold_hz - old.threshold_hz) / new.hz_per_pa
+        )
+        for projection in network.layout.incoming[name]:
+            weights_pa = copied.weights_pa[projection.name]
+            weights_pa *= torch.where(
+                weights_pa > 0,
+                old.excitation_per_pa / new.excitation_per_pa,
+                old.inhibition_per_pa / new.inhibition_per_pa,
+            )
+    return copied
+
+
+class _UnlimitedWiring(Emulator):
+    """The chip's neurons and synapses, with any number of inputs and any real weight."""
+
+    def __init__(self, design: Design, settings: Emulation) -> None:
+        super().__init__(0, settings)
+        self._design = design
+
+    def _wire(self, netlist: Netlist, jump_pa: np.ndarray) -> None:
+        senders, parts, first = len(netlist.senders), [], 0
+        for layer in self._design.layers.values():
+            neuron, column = np.nonzero(layer.unpruned)
+            weights = layer.unpruned[neuron, column]
+            kind = np.where(weights > 0, *LARGE)
+            jumps = jump_pa[first + neuron, kind] * np.abs(weights) / layer.core.efficacies[kind]
+            places = kernel.FILTER + self._place[first + neuron] + kernel.LANES * kind
+            parts.append((jumps.astype(np.float32), layer.senders[column], places))
+            first += len(layer.unpruned)
+        jumps, sender, places = map(np.concatenate, zip(*parts, strict=True))
+        self._listen(sparse.csr_array((jumps, (sender, places)), (senders, len(self._cells))))
+        self._routes = np.arange(senders + 1), np.arange(senders)
