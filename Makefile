@@ -2,12 +2,12 @@ WINDOWS = $(filter Windows_NT,$(OS))
 PYTHON ?= $(if $(WINDOWS),python,python3)
 SCRIPTS = $(if $(WINDOWS),Scripts,bin)
 BIN = .venv/$(SCRIPTS)
-PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Modules are compiled when they are first imported, and not all when they are installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow lint lowest resolve bench bench-quick
+.PHONY: setup demo test test-slow test-all lint lowest resolve bench bench-quick
 
 # $(call install,ENVIRONMENT,ARGUMENTS): uv is several times faster, and pip does the same.
 install = $(BIN)/uv pip install --quiet --python $(1) $(2) \
@@ -42,6 +42,9 @@ test: setup
 
 test-slow: setup
 	$(PYTEST) -m slow
+
+test-all: setup
+	$(PYTEST)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,4 +1,7 @@
+import copy
+import gc
 import os
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +12,38 @@ from zoo.cli import main
 
 # The tests' arrays are small, and on a busy machine threads that wait for each other are slow.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries hold a million objects. Each sweep of them takes most of a second."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def slides_read_once():
+    """FabricSlide's 966 files take seconds to read, so each test gets a copy of one reading."""
+    from datamodules.texture.readers import read_slides
+
+    real, readings = data_home() / "fabricslide", {}
+
+    def read(path, *given, **named):
+        if path != real:
+            return read_slides(path, *given, **named)
+        if (key := repr((given, named))) not in readings:
+            readings[key] = read_slides(path, *given, **named)
+        return copy.deepcopy(readings[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("datamodules") and vars(module).get("read_slides") is read_slides:
+                patch.setattr(module, "read_slides", read)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -2,6 +2,7 @@
 
 import io
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from datamodules.motor_units import HandSimulator, write_hyser
 from datamodules.motor_units.emg_simulator import simulate_emg
 from datamodules.skin.simulator import ForearmSimulator
 from tests import labelled
+from tests.children import command, processes
 from tests.manual import PAGES, ROOT, examples, small
 from zoo.config import parse_yaml
 from zoo.dynapse import Emulator, write_netlist
@@ -72,7 +74,7 @@ def force_files(_):
 
 
 def export_files(_):
-    subprocess.run([sys.executable, ROOT / "examples/snntorch_to_chip.py"], check=True)
+    runpy.run_path(ROOT / "examples/snntorch_to_chip.py", run_name="__main__")
     inputs = np.random.default_rng(0).random((2, 50, 12)) < 0.3
     return skin_files(_) | {"inputs": inputs, "Emulator": Emulator, "write_netlist": write_netlist}
 
@@ -125,8 +127,8 @@ def test_a_pages_commands_and_snippets_run(page, somatozoo, real_data, tmp_path,
             steps = subprocess.run(plan, capture_output=True, text=True, check=True).stdout
             for line in re.findall(r"/(somatozoo .*)", steps):
                 somatozoo(*small(line))
-        elif " ddp " in text:  # the processes start by repeating the program's own command
-            subprocess.run([sys.executable, ROOT / "train.py", *small(text)[1:]], check=True)
+        elif " ddp " in text:  # test_distributed.py shows that the command starts them itself
+            processes(2, lambda _, text=text: command(*small(text)))
         else:
             sensor, _, line = text.rpartition(" | ")
             if sensor:

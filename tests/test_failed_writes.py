@@ -1,44 +1,44 @@
 """A full disk leaves the old file, and nothing else."""
 
+import io
 import json
-import subprocess
-import sys
+import resource
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
 
 from tests import netlists
+from tests.children import command, side_by_side
 from zoo.dynapse import netlist_file, write_netlist
 
 FILES = Path(__file__).parent / "format_files" / "1"
 
-# The system refuses to let a file grow beyond the limit, as it does on a full disk. That is set in
-# a process of its own, where it cannot harm the test runner's files.
-SCRIPT = """
-import contextlib, io, json, resource, sys
-from pathlib import Path
-from zoo.cli import main
 
-def run(arguments):
-    err = io.StringIO()
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(err):
-        return main(arguments), err.getvalue()
+def with_too_little_room(jobs):
+    """The system refuses to let a file grow beyond the limit, as it does on a full disk.
 
-_, most = resource.getrlimit(resource.RLIMIT_FSIZE)
-for out, arguments in json.loads(sys.argv[1]):
-    assert run(arguments)[0] == 0, arguments
-    size = Path(out).stat().st_size
-    Path(out).write_text("old")
-    for room in (10, size // 2, size - 1):
-        resource.setrlimit(resource.RLIMIT_FSIZE, (room, most))
-        outcome = run(arguments)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
-        print(json.dumps([out, *outcome]))
-"""
+    That is set in a process of its own, where it cannot harm the test runner's files.
+    """
+
+    def run(arguments):
+        err = io.StringIO()
+        with redirect_stdout(io.StringIO()), redirect_stderr(err):
+            return command(*arguments), err.getvalue()
+
+    _, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for out, arguments in jobs:
+        assert run(arguments)[0] == 0, arguments
+        size = out.stat().st_size
+        out.write_text("old")
+        for room in (10, size // 2, size - 1):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, most))
+            outcome = run(arguments)
+            resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+            print(json.dumps([str(out), *outcome]))
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it needs a limit on the size of files")
 def test_a_full_disk_during_convert_export_or_predict(tmp_path):
     skin, chip = FILES / "skin.ckpt", tmp_path / "chip"
     commands = {
@@ -53,11 +53,10 @@ def test_a_full_disk_during_convert_export_or_predict(tmp_path):
     jobs += [
         (chip / "netlist.json", ["export", FILES / "force.ckpt", "--to", "dynapse", "--out", chip])
     ]
-    listed = json.dumps([(str(out), list(map(str, each))) for out, each in jobs])
-    done = subprocess.run([sys.executable, "-c", SCRIPT, listed], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+    [ended] = side_by_side(lambda: with_too_little_room(jobs))
+    assert ended.status == 0, ended.output
 
-    outcomes = [json.loads(line) for line in done.stdout.splitlines()]
+    outcomes = [json.loads(line) for line in ended.output.splitlines()]  # and nothing else is said
     assert len(outcomes) == 3 * len(jobs)
     for out, status, said in outcomes:
         assert (status, Path(out).read_text()) == (2, "old")

@@ -66,43 +66,38 @@ def test_it_lists_every_model(installed):
     assert [record["name"] for record in listed] == [record.name for record in zoo.list_models()]
 
 
-def test_it_trains_from_a_bundled_config(installed):
-    np.savez(installed.project / "skin.npz", **skins.recordings())
-    data = "--data.path", "skin.npz", *skins.QUICK
-    installed.run("somatozoo", "train", "--config", "skin/sf_dir", "--out", "run", *data)
-    assert zoo.load(installed.project / "run").channels == 9
-    assert (installed.project / "run" / "report.html").stat().st_size
+def main_job(environment, *more):
+    """Train from a bundled config, in a user's script. One interpreter does all, to save time."""
+    np.savez(environment.project / "skin.npz", **skins.recordings())
+    data = "--data.path", "skin.npz", *map(str, skins.QUICK)
+    commands = [["train", "--config", "skin/sf_dir", "--out", "run", *data], *more]
+    signals = np.zeros((100, 21))
+    signals[20:80, 10] = 0.1
+    np.save(environment.project / "press.npy", signals)
+    script = f"""
+import json, numpy, zoo.cli
+for command in {commands}:
+    assert zoo.cli.main(command) == 0
+print(json.dumps([zoo.__file__, zoo.load("{SF_DIR}").predict(numpy.load("press.npy"), 100)]))
+"""
+    (environment.project / "script.py").write_text(script)
+    source, contacts = json.loads(environment.run("python", "script.py").splitlines()[-1])
+    assert Path(source).is_relative_to(environment.prefix)
+    assert contacts == [list(contact) for contact in zoo.load(SF_DIR).predict(signals, 100)] != []
+    assert zoo.load(environment.project / "run").channels == 9
+    assert (environment.project / "run" / "report.html").stat().st_size
 
 
-def test_it_exports_a_bundled_checkpoint(installed):
+def test_the_wheel_trains_predicts_and_exports(installed):
     import onnxruntime
 
-    installed.run("somatozoo", "export", SF_DIR, "--to", "onnx", "--out", "skin.onnx")
+    main_job(installed, ["export", SF_DIR, "--to", "onnx", "--out", "skin.onnx"])
     session = onnxruntime.InferenceSession(installed.project / "skin.onnx")
     assert session.get_inputs()[0].shape[-1] == 21
 
 
-def test_a_users_script_loads_a_bundled_checkpoint(installed):
-    signals = np.zeros((100, 21))
-    signals[20:80, 10] = 0.1
-    np.save(installed.project / "press.npy", signals)
-    script = f"""
-import json, numpy, zoo
-print(json.dumps([zoo.__file__, zoo.load("{SF_DIR}").predict(numpy.load("press.npy"), 100)]))
-"""
-    (installed.project / "script.py").write_text(script)
-    source, contacts = json.loads(installed.run("python", "script.py"))
-    assert Path(source).is_relative_to(installed.prefix)
-    assert contacts == [list(contact) for contact in zoo.load(SF_DIR).predict(signals, 100)] != []
-
-
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
-def test_it_installs_from_a_git_url(tmp_path):
+def test_an_install_from_a_git_url_trains_and_predicts(tmp_path):
     environment = Environment(tmp_path).install(f"git+{ROOT.as_uri()}")
     assert SF_DIR in environment.run("somatozoo", "list", "--json")
-    script = f"""
-from zoo.registry import CHECKPOINTS, bundled_configs
-print(CHECKPOINTS / "{SF_DIR}.ckpt", bundled_configs()["skin/sf_dir"], sep="\\n")
-"""
-    checkpoint, config = map(Path, environment.run("python", "-c", script).splitlines())
-    assert all(x.is_file() and x.is_relative_to(environment.prefix) for x in (checkpoint, config))
+    main_job(environment)
