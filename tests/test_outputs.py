@@ -11,7 +11,11 @@ from pathlib import Path
 
 import pytest
 
+from _somatozoo.errors import InputError
+from _somatozoo.files import check_output
+from zoo.cli.arguments import parse_arguments
 from zoo.cli.commands import predict as predict_command
+from zoo.cli.outputs import checked_outputs
 from zoo.evaluation.figures import new_figure
 from zoo.evaluation.report import Section, png_bytes, write_report
 
@@ -73,6 +77,16 @@ def test_an_earlier_output_in_the_run_folder_is_replaced_behind_its_link(folder,
     assert Path("link.csv").is_symlink()
     assert real.read_text().startswith(HEADER)
     assert real.stat().st_mode & 0o777 == 0o600
+
+
+def test_results_below_the_data_folder_may_be_written_again(folder):
+    Path("data/chip").mkdir()
+    Path("data/chip/progress.npz").touch()
+    arguments = parse_arguments(["deploy", "run", "--data.path", "data", "--out", "data/chip"])
+    with checked_outputs(arguments):
+        check_output(Path("data/chip/progress.npz"))
+        with pytest.raises(InputError, match="would overwrite"):
+            check_output(Path("data/a.h5"))
 
 
 def test_a_pipe_and_a_descriptor_are_written_through(folder, somatozoo):

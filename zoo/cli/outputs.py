@@ -31,15 +31,18 @@ def checked_outputs(arguments: Namespace) -> Iterator[None]:
         given = {}  # its folder knows which of its own files may be read and written again
     if command == "deploy" and _lies_in(Path(arguments.model), arguments.out):
         given.pop("model")  # a deployment may be made anew from its own model
+    writes_folder = command in _WRITE_FOLDERS or given.get("to") in _FOLDER_FORMATS
     inputs = [
         file
         for name, values in given.items()
         for value in (values if isinstance(values, list) else [values])
         if name not in _NO_PATHS and isinstance(value, str | Path) and value
         for file in files_behind(value, is_model=name in ("model", "init"))
+        # An earlier result in a folder below the data's is no input.
+        if not (writes_folder and Path(value).resolve() in outputs[0].resolve().parents)
+        or outputs[0].resolve() not in file.resolve().parents
     ]
     with protecting(inputs):
-        writes_folder = command in _WRITE_FOLDERS or given.get("to") in _FOLDER_FORMATS
         if writes_folder and not os.path.isfile(out := outputs.pop(0)):  # noqa: PTH113
             check_writable(out, out)  # and a file in its place is refused by the command
         for path in outputs:

@@ -1,5 +1,6 @@
 """From a config and a datamodule to a trained model."""
 
+import logging
 import math
 import signal
 from pathlib import Path
@@ -19,6 +20,8 @@ from zoo.training.distributed import SameRun, together
 from zoo.training.fine_tuning import started_from
 from zoo.training.identity import shared_facts
 from zoo.training.trainer import as_stored, new_trainer, quiet_lightning, refusing_misfits
+
+log = logging.getLogger(__name__)
 
 _MOST_EPOCHS = 300  # that `updates` may ask for, on a small data set
 
@@ -103,6 +106,8 @@ def fit(run: Prepared, data: Any, resume: bool = False) -> Task:
             run.trainer.fit(run.model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
         except SIGTERMException:  # it would end the process with the status of a success
             raise SystemExit(128 + signal.SIGTERM) from None
+    if not run.trainer.global_step:
+        log.warning("the trainer's limits allow no update, so this model is untrained")
     if run.recorder.best_weights:
         run.model.load_state_dict(run.recorder.best_weights)
     run.model.trainer = None

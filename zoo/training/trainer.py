@@ -14,7 +14,13 @@ import numpy as np
 from jsonargparse import ArgumentError
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar
+from lightning.pytorch.callbacks import (
+    BatchSizeFinder,
+    LearningRateFinder,
+    ModelCheckpoint,
+    ModelSummary,
+    ProgressBar,
+)
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.plugins import CheckpointIO
 
@@ -45,6 +51,8 @@ def new_trainer(options: Mapping[str, Any], recorder: EpochRecorder) -> Trainer:
         recorder.saves = arguments["enable_checkpointing"] is not False
         if not recorder.saves and _has(callbacks, ModelCheckpoint):
             raise InputError("a ModelCheckpoint needs enable_checkpointing")
+        if _has(callbacks, LearningRateFinder) or _has(callbacks, BatchSizeFinder):
+            raise InputError("a run takes its learning rates and batch size from the config alone")
         has_bar = _has(callbacks, ProgressBar)
         shows_progress = arguments["enable_progress_bar"] is not False
         if shows_progress and not has_bar:
