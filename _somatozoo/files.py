@@ -62,10 +62,13 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def protecting(inputs: Iterable[Path]) -> Iterator[None]:
-    """Inside, no output may replace one of these files, under any of its names."""
-    identities = {_identity(path) for path in inputs if path.is_file()}
-    token = _protected.set(_protected.get() | identities)
+def protecting(inputs: Iterable[Path], only: bool = False) -> Iterator[None]:
+    """Inside, no output may replace one of these files, under any of its names.
+
+    With `only`, the files that were protected before are not.
+    """
+    identities = frozenset(_identity(path) for path in inputs if path.is_file())
+    token = _protected.set(identities if only else _protected.get() | identities)
     try:
         yield
     finally:
@@ -85,7 +88,7 @@ def check_output(path: Path) -> None:
             raise InputError(f"{path}: this is not open for writing") from None
         return
     if os.access(path, os.F_OK) and not os.access(path, os.W_OK):
-        raise InputError(f"{path}: this file is write-protected")
+        raise PermissionError(errno.EACCES, "this file is write-protected", str(path))
     if not _is_stream(path):
         check_writable(Path(os.path.realpath(path)).parent, path)
 
@@ -97,9 +100,8 @@ def check_writable(folder: Path, output: Path) -> None:
     try:
         tempfile.TemporaryFile(dir=nearest).close()  # permissions alone do not tell
     except OSError as error:
-        raise InputError(
-            f"{output}: nothing can be written in {nearest}: {error.strerror}"
-        ) from None
+        cause = f"nothing can be written in {nearest}: {error.strerror}"
+        raise OSError(error.errno, cause, str(output)) from None
 
 
 def _identity(path: Path) -> tuple[int, int | str]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from _somatozoo.errors import InputError, suggestion
-from _somatozoo.files import data_home
+from _somatozoo.files import data_home, protecting
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def fetch(name: str, url: str, files: Mapping[str, str | None]) -> Path:
         url = f"{own.rstrip('/')}/"
     elif shared := os.environ.get("SOMATOZOO_MIRROR"):
         url = f"{shared.rstrip('/')}/{name}/"
-    with Transfers() as transfers:
+    with Transfers() as transfers, protecting([], only=True):  # a damaged input is replaced
         for file, sha256 in files.items():
             path = folder / file
             if path.is_file() and sha256 in (None, sha256_of(path)):

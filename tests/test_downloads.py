@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from _somatozoo.files import protecting
 from datamodules import downloads, transfer
 
 CONTENT = b"1,2,3\n4,5,6\n"
@@ -59,7 +60,8 @@ def test_a_set_is_fetched_once_and_again_only_if_damaged(served, somatozoo):
     somatozoo("download", "toy")
     assert (ours.read_bytes(), len(requests)) == (CONTENT, 1)
     ours.write_bytes(CONTENT[:5])
-    somatozoo("download", "toy")
+    with protecting([ours]):  # as when it is a command's input
+        somatozoo("download", "toy")
     assert ours.read_bytes() == CONTENT
 
 

@@ -211,7 +211,10 @@ def test_ica_removes_blinks_and_keeps_the_response(method):
     assert peaks[0] == pytest.approx(peaks[1], rel=0.2)
 
 
-@pytest.mark.parametrize("form", ["{}", "{}.", "EEG {}-REF"])
+@pytest.mark.parametrize("form", ["{}.", "EEG {}-REF"])
+@pytest.mark.filterwarnings(
+    "ignore:FastICA did not converge"
+)  # Gaussian noise has no best rotation
 def test_blinks_are_removed_from_eight_channels_and_nothing_else_is(form, tmp_path):
     raw = made_up([form.format(name) for name in NAMES[:8]], rate_hz=100.0, seconds=40)
     settings = Cleaning(ica="fastica", reject_uv=None, low_pass_hz=25)

@@ -17,7 +17,7 @@ from zoo.cli.arguments import parse_arguments
 from zoo.cli.commands import predict as predict_command
 from zoo.cli.outputs import checked_outputs
 from zoo.evaluation.figures import new_figure
-from zoo.evaluation.report import Section, png_bytes, write_report
+from zoo.evaluation.report import Section, picture_of, write_report
 
 FILES = Path(__file__).parent / "format_files" / "1"
 HEADER = "trial,population,time_ms,neuron\n"
@@ -152,10 +152,10 @@ def test_letters_that_matplotlib_lacks_are_left_to_the_browser(tmp_path):
     assert ">絹</text>" in base64.b64decode(image).decode()
 
 
-def test_a_png_takes_such_letters_from_another_font(caplog):
+def test_a_png_takes_such_letters_from_another_font():
     letter = "\N{SCRIPT SMALL G}"  # which is in Matplotlib's STIX, and so on every machine
     with pytest.warns(UserWarning, match="missing from font"):
         labelled(letter).savefig(os.devnull, format="png")
     with warnings.catch_warnings(action="error"):
-        png_bytes(labelled(letter))
-    assert "no installed font" not in caplog.text
+        picture_of(figure := labelled(letter))
+        figure.savefig(os.devnull, format="png")

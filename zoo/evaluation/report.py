@@ -3,7 +3,6 @@
 import base64
 import csv
 import io
-import logging
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,8 +14,6 @@ from _somatozoo.files import write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-log = logging.getLogger(__name__)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1080px;
@@ -81,15 +78,24 @@ def table_as_text(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def png_bytes(figure: "Figure") -> bytes:
-    """Return the figure. Letters that Matplotlib's font lacks come from any installed font."""
-    image, lacking = _drawn(figure, "png")
-    if lacking:
-        _add_fonts(figure, lacking)
-        image, lacking = _drawn(figure, "png")
-    if lacking:
-        log.warning("no installed font has %s; see the report's figure", "".join(sorted(lacking)))
-    return image
+class Picture(NamedTuple):
+    """A drawn figure. Matplotlib's font lacks many scripts, which each form makes up for."""
+
+    png: bytes
+    svg: bytes | None = None  # only if letters were lacking: it leaves them to the browser's fonts
+
+    @property
+    def url(self) -> str:
+        kind, image = ("svg+xml", self.svg) if self.svg else ("png", self.png)
+        return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+
+
+def picture_of(figure: "Figure") -> Picture:
+    png, lacking = _drawn(figure, "png")
+    if not lacking:
+        return Picture(png)
+    _add_fonts(figure, lacking)
+    return Picture(_drawn(figure, "png")[0], _drawn(figure, "svg")[0])
 
 
 def _drawn(figure: "Figure", kind: str) -> tuple[bytes, set[str]]:
@@ -125,24 +131,24 @@ def _add_fonts(figure: "Figure", letters: set[str]) -> None:
         label.set_fontfamily([*label.get_fontfamily(), *families])
 
 
-def _image_url(figure: "Figure") -> str:
-    """A figure with letters that Matplotlib lacks keeps its text, for the browser to set."""
-    image, lacking = _drawn(figure, "png")
-    kind, image = ("svg+xml", _drawn(figure, "svg")[0]) if lacking else ("png", image)
-    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+def pictures_of(sections: Sequence[Section]) -> list[Picture | None]:
+    return [None if each.figure is None else picture_of(each.figure) for each in sections]
 
 
-def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
-    """All text is escaped, so names from a user's files stay text."""
+def write_report(
+    path: Path, title: str, sections: Sequence[Section], pictures: Sequence[Picture | None] = ()
+) -> None:
+    """All text is escaped, so names from a user's files stay text. `pictures` spare the drawing."""
+    pictures = pictures or pictures_of(sections)
     head = f'<meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
-    body = "\n".join([f"<h1>{escape(title)}</h1>", *map(_section, sections)])
+    body = "\n".join([f"<h1>{escape(title)}</h1>", *map(_section, sections, pictures)])
     write_text(
         path,
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
     )
 
 
-def _section(section: Section) -> str:
+def _section(section: Section, picture: Picture | None) -> str:
     parts = [f"<h2>{escape(section.title)}</h2>"]
     if section.text:
         parts.append(f"<p>{escape(section.text)}</p>")
@@ -150,8 +156,8 @@ def _section(section: Section) -> str:
         columns = columns_of(section.table)
         rows = [_row("td", [row.get(column) for column in columns]) for row in section.table]
         parts.append(f"<table>{_row('th', columns)}{''.join(rows)}</table>")
-    if section.figure is not None:
-        parts.append(f'<img alt="{escape(section.title)}" src="{_image_url(section.figure)}">')
+    if picture:
+        parts.append(f'<img alt="{escape(section.title)}" src="{picture.url}">')
     if section.listing:
         parts.append(f"<pre>{escape(section.listing)}</pre>")
     return "\n".join(parts)

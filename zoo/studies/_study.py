@@ -13,7 +13,7 @@ from _somatozoo.errors import InputError
 from _somatozoo.files import replacing, write_text
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import load_config, section
-from zoo.evaluation.report import Section, png_bytes, table_as_csv, write_report
+from zoo.evaluation.report import Section, pictures_of, table_as_csv, write_report
 from zoo.loading import load
 from zoo.registry import bundled_configs
 from zoo.training import fit, prepare
@@ -109,12 +109,13 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 def write_sections(out: Path, title: str, sections: Sequence[Section]) -> Path:
     """report.html, and each section's table and figure as files of their own."""
-    for each in sections:
+    pictures = pictures_of(sections)
+    for each, picture in zip(sections, pictures, strict=True):
         stem = re.sub(r"\W+", "-", each.title.lower()).strip("-")
         if each.table:
             write_table(out / f"{stem}.csv", each.table)
-        if each.figure is not None:
+        if picture:
             with replacing(out / f"{stem}.png") as temporary:
-                temporary.write_bytes(png_bytes(each.figure))
-    write_report(out / "report.html", title, sections)
+                temporary.write_bytes(picture.png)
+    write_report(out / "report.html", title, sections, pictures)
     return out / "report.html"
