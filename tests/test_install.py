@@ -75,10 +75,13 @@ def main_job(environment, *more):
     signals[20:80, 10] = 0.1
     np.save(environment.project / "press.npy", signals)
     script = f"""
-import json, numpy, zoo.cli
+import json, sys, numpy, zoo
+contacts = zoo.load("{SF_DIR}").predict(numpy.load("press.npy"), 100)
+del sys.path[0]  # the command does not see the project's own `datamodules`
+import zoo.cli
 for command in {commands}:
     assert zoo.cli.main(command) == 0
-print(json.dumps([zoo.__file__, zoo.load("{SF_DIR}").predict(numpy.load("press.npy"), 100)]))
+print(json.dumps([zoo.__file__, contacts]))
 """
     (environment.project / "script.py").write_text(script)
     source, contacts = json.loads(environment.run("python", "script.py").splitlines()[-1])
