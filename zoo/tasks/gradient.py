@@ -71,9 +71,11 @@ class GradientTask(Task):
         `error` is the mean over this process's shard of the batch, and `counts` are that
         shard's [trial, bin, neuron].
         """
-        rates_hz = [each.detach().sum(1).mean() / duration_s for each in counts.values()]
-        means = self.processes.mean(shard.of_mean * torch.stack([error.detach(), *rates_hz]))
-        self._rates_hz = dict(zip(counts, means[1:], strict=True))
+        spikes = [each.detach().sum(1).mean() for each in counts.values()]
+        # The shards' trials may differ in length, so their durations are averaged too.
+        own = torch.stack([error.detach(), *spikes, torch.full_like(spikes[0], duration_s)])
+        means = self.processes.mean(shard.of_mean * own)
+        self._rates_hz = dict(zip(counts, means[1:-1] / means[-1], strict=True))
         values = {"train/error": means[0]}
         values |= {f"rate_hz/{name}": rate_hz for name, rate_hz in self._rates_hz.items()}
         # Summed here and logged once an epoch: Lightning's logging would cost a tenth of a step.
