@@ -122,6 +122,18 @@ def test_a_run_that_is_asked_to_stop_does_not_report_success(finished, tmp_path)
     assert_same_run(tmp_path, expected)
 
 
+def test_ctrl_c_says_how_to_go_on(somatozoo, monkeypatch, tmp_path):
+    def interrupt(recorder, trainer, *_):
+        if trainer.current_epoch:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(EpochRecorder, "on_train_batch_end", interrupt)
+    handler = signal.getsignal(signal.SIGINT)
+    assert f"{tmp_path} with --resume" in somatozoo(*SKIN, "--out", tmp_path, status=130).err
+    assert (tmp_path / "last.ckpt").exists()
+    assert signal.getsignal(signal.SIGINT) == handler
+
+
 def deploy(model):
     few = {"deploy.retraining.updates": 2, "deploy.tuning.updates": 5}
     few |= {"deploy.retraining.batch_size": 3, "deploy.tuning.batch_size": 3}

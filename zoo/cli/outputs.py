@@ -12,7 +12,7 @@ from zoo.registry import CHECKPOINTS
 
 _WRITE_FOLDERS = ("train", "deploy", "study", "stimulate")
 _FOLDER_FORMATS = ("dynapse", "c")
-_NO_PATHS = ("command", "name", "to", "chip", "family", "population")
+_NO_PATHS = ("command", "name", "to", "chip", "family", "population", "rest", "channels", "exclude")
 # A run or deployment may hold a user's other files too, which may be written again.
 _OF_A_MODEL = ["*.ckpt", "config.yaml", "metrics.json", "history.csv", "train.log", "report.html"]
 _OF_A_MODEL += ["deployment.json", "netlist.json", "biases.txt", "progress.npz"]
@@ -22,7 +22,7 @@ _OF_A_MODEL += ["deployment.json", "netlist.json", "biases.txt", "progress.npz"]
 def checked_outputs(arguments: Namespace) -> Iterator[None]:
     """Refuse outputs that cannot be written. Inside, no file that an argument names is replaced."""
     command, given = arguments.command, vars(arguments) | arguments.overrides
-    names = ["out", "save_filters", *["spikes", "animate"] * (command == "predict")]
+    names = ["out", "save_filters", "plot", *["spikes", "animate"] * (command == "predict")]
     outputs = [path for name in names if (path := given.pop(name, None))]
     if not outputs:
         yield

@@ -101,11 +101,18 @@ def fit(run: Prepared, data: Any, resume: bool = False) -> Task:
     if run.trainer.world_size > 1:
         facts = shared_facts(run.model.provenance, run.trainer.max_epochs, checkpoint)
         run.trainer.callbacks.append(SameRun(facts))  # type: ignore[attr-defined]
+    on_interrupt = signal.getsignal(signal.SIGINT)
     with quiet_lightning(), together(run.trainer), refusing_misfits():
         try:
             run.trainer.fit(run.model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
         except SIGTERMException:  # it would end the process with the status of a success
             raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as end:
+            if not isinstance(end.__context__, KeyboardInterrupt):
+                raise
+            # Lightning ends the process instead, and leaves it deaf to the next Ctrl-C.
+            signal.signal(signal.SIGINT, on_interrupt or signal.default_int_handler)
+            raise KeyboardInterrupt from None
     if not run.trainer.global_step:
         log.warning("the trainer's limits allow no update, so this model is untrained")
     if run.recorder.best_weights:

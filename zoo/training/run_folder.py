@@ -110,6 +110,9 @@ class RunFolder:
                 if not self.last.exists():  # so that the corrected command finds the folder free
                     self.config.unlink(missing_ok=True)
                 raise
+            except KeyboardInterrupt:
+                log.warning("stopped; continue the run in %s with --resume", self.path)
+                raise
             for stale in (self.report, self.metrics):
                 stale.unlink(missing_ok=True)
             save_model(model, self.model)  # first, so that no fault in a test trial can lose it
