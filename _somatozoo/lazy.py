@@ -11,6 +11,7 @@ def lazy_attributes(package: str, modules: Mapping[str, str]) -> Callable[[str],
     def attribute(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"module '{package}' has no attribute '{name}'")
-        return pkgutil.resolve_name(f"{modules[name]}:{name}")
+        is_module = modules[name] == f"{package}.{name}"
+        return pkgutil.resolve_name(f"{modules[name]}:{'' if is_module else name}")
 
     return attribute

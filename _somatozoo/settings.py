@@ -3,9 +3,9 @@
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_serializer
 
 from _somatozoo.errors import InputError, suggestion
 
@@ -16,6 +16,17 @@ class Settings(BaseModel):
     """Typed, immutable, and strict about unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    # Keys that a stored config does without, unless they are used. Its digest then stays the same.
+    left_out_at_default: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, serialise: Any) -> Any:
+        values, fields = serialise(self), type(self).model_fields
+        for key in self.left_out_at_default:
+            if key in values and getattr(self, key) == fields[key].default:
+                del values[key]
+        return values
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], section: str = "") -> Self:

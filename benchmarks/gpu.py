@@ -116,7 +116,7 @@ def main() -> None:
 
     print(f"{hardware}; torch {torch.__version__}; CPU threads: {torch.get_num_threads()}")
     print("Forward and backward in ms: median (range)\n")
-    print("| Workload | Triton | Pure step | Numba on the CPU | Triton's peak memory, MB |")
+    print("| Workload | Triton | Pure step | Fused on the CPU | Triton's peak memory, MB |")
     print("|---|---|---|---|---|")
     for name in arguments.workloads or WORKLOADS:
         work = WORKLOADS[name]

@@ -36,9 +36,12 @@ def rounded(value: float) -> str:
 
 
 def timed(
-    jobs: Mapping[Key, Callable[[], object]], rounds: int, warm_up: bool = True
+    jobs: Mapping[Key, Callable[[], object]],
+    rounds: int,
+    warm_up: bool = True,
+    clock: Callable[[], float] = time.perf_counter,
 ) -> dict[Key, Timing]:
-    """Wall-clock times. The jobs take turns, so that a slow spell hits them all."""
+    """The jobs take turns, so that a slow spell hits them all."""
     times_s: dict[Key, list[float]] = {key: [] for key in jobs}
     for job in jobs.values() if warm_up else ():
         job()
@@ -46,10 +49,10 @@ def timed(
         for key, job in jobs.items():
             if done >= LEAST_ROUNDS and sum(times_s[key]) > ENOUGH_S:
                 continue
-            now = turn_began = time.perf_counter()
+            now = turn_began = clock()
             while now - turn_began < TURN_S:
                 job()
-                before, now = now, time.perf_counter()
+                before, now = now, clock()
                 times_s[key].append(now - before)
     return {key: Timing.of(each) for key, each in times_s.items()}
 

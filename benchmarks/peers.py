@@ -74,14 +74,13 @@ SETTINGS = ("eager", "compiled step", "compiled blocks")
 
 def peer(library: str, work: Workload, setting: str) -> Contender:
     layer, gradient_scale = PEERS[library](torch.compile if setting == "compiled step" else None)
-    # Outside the clock, the input becomes what suits the peers: float, time first, a step late.
-    inputs = work.spikes.transpose(0, 1).to(work.weights.dtype)
-    inputs = torch.cat([torch.zeros_like(inputs[:1]), inputs[:-1]])
+    # Outside the clock, the input becomes what suits the peers: float, and time first.
+    inputs = work.spikes.transpose(0, 1).to(work.weights.dtype).contiguous()
     gain = TAU_STEPS if library == "Norse" else 1.0  # it divides its input by the time constant
-    trained = work.weights.clone().requires_grad_(), work.bias.clone().requires_grad_()
+    trained = work.weights.T.contiguous().requires_grad_(), work.bias.clone().requires_grad_()
 
     def block(x: Tensor, v: Tensor, weights: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
-        return layer(torch.nn.functional.linear(x, weights.T, bias), v)
+        return layer(torch.nn.functional.linear(x, weights, bias), v)
 
     def counted(*arguments: Tensor) -> tuple[Tensor, Tensor]:
         spikes, v = block(*arguments)

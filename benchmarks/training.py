@@ -1,17 +1,18 @@
-"""A forward and backward pass, beside snnTorch, Norse and SpikingJelly.
+"""A forward and backward pass on one thread, beside JAX, snnTorch, Norse and SpikingJelly.
 
-    python -m benchmarks.training [WORKLOAD ...] [--quick]
+    python -m benchmarks.training --jax-python PYTHON [WORKLOAD ...] [--quick]
 
-No time is compared until every contender has given our spikes and gradients.
+Times are CPU times. No time is compared until every contender has given our spikes and gradients.
 """
 
 import argparse
-import functools
+import time
 from importlib.metadata import version
 
 import torch
 
-from benchmarks.measuring import heading, row, timed, working_memory_mb
+from benchmarks.jax_process import FORMS, Jax
+from benchmarks.measuring import heading, rounded, row, timed, working_memory_mb
 from benchmarks.peers import PEERS, SETTINGS, peer
 from benchmarks.workloads import SIZES, TINY, Contender, Size, Workload, somatozoo, workload
 
@@ -37,36 +38,47 @@ def confirm_equal(name: str, theirs: Contender, ours: Contender) -> None:
         )
 
 
-def compare(name: str, size: Size, settings: list[str], rounds: int) -> list[object]:
-    """Print a workload's table, and return its row of the summary."""
+def compare(
+    name: str, size: Size, jax: Jax, forms: list[str], settings: list[str], rounds: int
+) -> dict[str, str]:
+    """Print a workload's table, and return its column of the summary."""
     work = workload(size)
-    exact = Workload(work.spikes[:, :EXACT_STEPS], *(each.double() for each in work[1:]))
+    exact = Workload(
+        work.spikes[:, :EXACT_STEPS], *(each.double() for each in work[1:4]), work.recurrent
+    )
     contenders = {OURS: somatozoo(work)}
     torch.compiler.reset()
-    for library in PEERS:
+    for form in forms:
+        confirm_equal(f"JAX, {form},", jax.contender(exact, form), somatozoo(exact))
+        contenders["JAX", form] = jax.contender(work, form)
+    for library in () if size.recurrent or not settings else PEERS:  # none has this neuron
         confirm_equal(library, peer(library, exact, "eager"), somatozoo(exact))
-        for setting in settings:
-            contenders[library, setting] = theirs = peer(library, work, setting)
-            confirm_equal(f"{library}, {setting},", theirs, contenders[OURS])
+        contenders |= {(library, setting): peer(library, work, setting) for setting in settings}
+    # In a loop, one moved spike changes the rest of its trial. So float64 must do there.
+    for key, theirs in () if size.recurrent else contenders.items():
+        confirm_equal(", ".join(key), theirs, contenders[OURS])
 
-    memory_mb = {key: working_memory_mb(each.train) for key, each in contenders.items()}
-    timings = timed({key: each.train for key, each in contenders.items()}, rounds, warm_up=False)
+    jobs = {key: each.train for key, each in contenders.items()}
+    timings = timed(jobs, rounds, clock=lambda: time.process_time() + jax.cpu_s)
+    memory_mb = {key: working_memory_mb(job) for key, job in jobs.items()}
+    memory_mb |= {("JAX", form): jax.memory_mb[form] for form in forms}
+    ratios = {key: timing.median_ms / timings[OURS].median_ms for key, timing in timings.items()}
     heading(name, "Setting", "Median ms (quartiles)", "Times ours", "Working memory, MB")
     for key, timing in timings.items():
-        row(*key, timing, timing.median_ms / timings[OURS].median_ms, memory_mb[key])
-
-    our_ms = timings[OURS].median_ms
-    summary = [name, timings[OURS], 1e6 * our_ms / (size.neurons * size.batch * size.steps)]
-    for setting in settings:
-        fastest_ms, library = min((timings[each, setting].median_ms, each) for each in PEERS)
-        summary.append(f"{fastest_ms / our_ms:.1f} ({library})")
+        row(*key, timing, ratios[key], memory_mb[key])
+    summary = {}
+    for key in sorted(ratios, key=ratios.__getitem__, reverse=True):  # the fastest setting stays
+        figures = map(rounded, (timings[key].median_ms, ratios[key], memory_mb[key]))
+        summary[key[0]] = "{} ms, {} ×, {} MB".format(*figures)
     return summary
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join(SIZES)}; default: all")
-    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=SETTINGS)
+    parser.add_argument("--jax-python", required=True, help="an interpreter that has JAX")
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS), help="JAX's")
+    parser.add_argument("--settings", nargs="*", choices=SETTINGS, default=SETTINGS)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
@@ -74,16 +86,19 @@ def main() -> None:
         parser.error(f"there is no workload {', '.join(unknown)}; choose from {list(SIZES)}")
     sizes = {name: SIZES[name] for name in arguments.workloads or SIZES}
     if arguments.quick:
-        sizes, arguments.rounds, arguments.settings = {"tiny": TINY}, 1, ["eager"]
+        sizes = {"tiny": TINY, "tiny, recurrent": TINY._replace(recurrent=True)}
+        arguments.rounds, arguments.settings, arguments.forms = 1, ["eager"], list(FORMS)[:1]
 
-    versions = (f"{name} {version(name)}" for name in ("torch", *PEERS))
-    print(*versions, f"{torch.get_num_threads()} threads", sep="; ")
-    measure = functools.partial(compare, settings=arguments.settings, rounds=arguments.rounds)
-    summary = [measure(name, size) for name, size in sizes.items()]
-    ratios = (f"Fastest peer, {setting}: times ours" for setting in arguments.settings)
-    heading("Workload", "Our ms (quartiles)", "ns a neuron and step", *ratios)
-    for cells in summary:
-        row(*cells)
+    torch.set_num_threads(1)
+    jax, peers = Jax(arguments.jax_python), PEERS if arguments.settings else ()
+    print(
+        *(f"{name} {version(name)}" for name in ("torch", *peers)), f"JAX {jax.version}", sep="; "
+    )
+    options = jax, arguments.forms, arguments.settings, arguments.rounds
+    columns = {name: compare(name, size, *options) for name, size in sizes.items()}
+    heading("In its fastest setting", *columns)
+    for library in (OURS[0], "JAX", *peers):
+        row(library, *(column.get(library, "") for column in columns.values()))
 
 
 if __name__ == "__main__":

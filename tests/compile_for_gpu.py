@@ -17,8 +17,11 @@ from zoo.network import Graph, Network, engines, noise_keys
 def compile_instead(kernel, grid):
     def run(*arguments, **options):
         compiled = kernel.warmup(*arguments, grid=grid, **options)
-        name = f"{kernel.fn.__module__.rpartition('.')[2]}.{kernel.fn.__name__}"
-        print(json.dumps([name, len(compiled.asm["cubin"]), compiled.asm["ptx"]]))
+        print(
+            json.dumps(
+                [f"{name}.{kernel.fn.__name__}", len(compiled.asm["cubin"]), compiled.asm["ptx"]]
+            )
+        )
 
     return run
 
@@ -38,8 +41,13 @@ populations = {
     "lif": {"size": 1, "noise": {}},
     "adexp": {"size": 3, "neuron": {"model": "adexp"}},
     "hard": {"size": 3, "neuron": {"model": "adexp", "slope_mv": 0}},
+    "leaky": {"size": 3, "neuron": {"model": "leaky", "reset": "subtract", "learn": ["threshold"]}},
+    "adlif": {"size": 3, "neuron": {"model": "adlif", "learn": ["tau_ms", "a"]}},
+    "li": {"size": 3, "neuron": {"model": "li", "tau_synapse_ms": 4}},
 }
 for dtype in (torch.float32, torch.float64):
-    network = Network(Graph.parse({"populations": populations}), backend="triton").to(dtype)
-    counts = network({"lif": torch.zeros(1, 1, 1)}, noise_keys=noise_keys(0, [0])).counts
-    sum(each.sum() for each in counts.values()).backward()
+    for name, population in populations.items():
+        graph = Graph.parse({"populations": {name: population}})
+        network = Network(graph, backend="triton").to(dtype)
+        current = torch.zeros(1, 1, population["size"])
+        network({name: current}, noise_keys=noise_keys(0, [0])).counts[name].sum().backward()

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 from _somatozoo.errors import InputError
-from zoo.kernels.forward import run_shares
-from zoo.kernels.lanes import LANES
+from zoo.kernels.compiler import Kernel
+from zoo.kernels.target import LANES
 from zoo.network import Graph, Network, noise_keys
 from zoo.network.noise import background_counts
 
@@ -171,11 +171,14 @@ def run_layers(network, threads, steps=401):
 
 def test_threads_share_one_trial_and_change_nothing(monkeypatch):
     reference, shares = run_layers(layered_network("pure"), 1), []
+    call = Kernel.__call__
     monkeypatch.setattr(
-        "zoo.network.fused.run_shares", lambda *given: shares.append(given[4]) or run_shares(*given)
+        Kernel,
+        "__call__",
+        lambda kernel, given: shares.append(given.get("parts")) or call(kernel, given),
     )
     alone, shared = (run_layers(layered_network("fused"), threads) for threads in (1, 3))
-    assert max(shares) == {64: 2, 32: 3}[LANES]
+    assert {64: 2, 32: 3}[LANES] in shares
     assert len(reference[0]["output"]) > 1000
     assert alone[0] == shared[0] == reference[0]
     torch.testing.assert_close(shared[1:], alone[1:], rtol=0, atol=0)

@@ -12,9 +12,11 @@ import pytest
 import torch
 
 from tests.gpus import DEVICE, blocks
+from tests.layers import assert_alike, chain, output_and_gradients, spikes
 from zoo import InputError
 from zoo.network import Graph, Network, engines, noise_keys
 
+NEURONS = ("lif", "adexp", "hard", "leaky", "adlif", "li")
 ROOT = Path(__file__).parents[1]
 STEPS = 24
 # Fast membranes, so that a few steps hold many spikes, and constants that float32 cannot hold.
@@ -99,15 +101,26 @@ def test_a_run_too_large_for_one_block_with_a_hard_threshold(monkeypatch):
     assert_same_as_pure(network_of(ADEXP | {"slope_mv": 0}), noisy=False)
 
 
-@pytest.mark.slow
-def test_other_neurons_take_their_compiled_step(caplog):
-    from torch._dynamo.testing import CompileCounter
+@pytest.mark.parametrize("model", ["LIF", "AdLIF", "AdExp", "Izhikevich"])
+def test_layers_with_learned_constants_and_delays(model):
+    results = []
+    for backend in ("triton", "pure"):
+        net = chain(model, (4, 9, 5), recurrent=model == "AdLIF", delays=True).to(DEVICE)
+        for layer in net:
+            layer.backend = backend
+        results.append(output_and_gradients(net, net, spikes(2, 12, 4).to(DEVICE)))
+    assert_alike(*results)
 
-    compiler, network = CompileCounter(), network_of({"model": "cuba", "capacitance_pf": 3})
-    with torch.compiler.set_stance(force_backend=compiler), caplog.at_level(logging.INFO, "zoo"):
-        assert_same_as_pure(network, noisy=False)
-    assert 0 < compiler.frame_count <= 4  # not anew for each step
-    assert "engine: fused kernels (Triton; torch.compile for cuba)" in caplog.text
+
+def test_a_neuron_without_kernels_takes_the_pure_step_and_says_so_once(caplog, monkeypatch):
+    network = Network(
+        Graph.parse({"populations": {"cells": {"size": 2, "neuron": {"model": "cuneate"}}}})
+    )
+    monkeypatch.setattr(engines, "choose_engine", lambda *_: ("Triton", blocks.run_blocks))
+    with caplog.at_level(logging.WARNING, "zoo"):
+        for _ in range(2):
+            assert network({"cells": torch.full((1, 9, 2), 300.0)}).counts["cells"].all()
+    assert caplog.text.count("pure PyTorch step (no kernels for 'cuneate' on a GPU)") == 1
 
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint8])
@@ -140,23 +153,24 @@ def test_only_loops_shorten_a_block(delays_ms, order, loop_delays):
     [
         (True, 8, "fused kernels (Triton)"),
         (True, 6, "pure PyTorch step (Triton needs compute capability 7.0)"),
+        (True, 9, "pure PyTorch step (Triton needs a C compiler, such as gcc)"),
         (False, 8, "pure PyTorch step (Triton is not installed)"),
     ],
 )
 def test_on_cuda_the_kernels_are_chosen_or_the_log_says_why_not(
     installed, capability, engine, monkeypatch
 ):
-    layout = network_of(LIF).layout
     with torch._subclasses.FakeTensorMode():
         like = torch.empty(1, device="cuda")
     monkeypatch.setattr(engines, "_has_triton", lambda: installed)
+    monkeypatch.setattr(engines, "_has_c_compiler", lambda: "compiler" not in engine)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (capability, 0))
-    name, run = engines.choose_engine("auto", layout, like)
+    name, run = engines.choose_engine("auto", like)
     assert name == engine
     assert run is (engines.run_pure if "pure" in engine else blocks.run_blocks)
     if "pure" in engine:
         with pytest.raises(InputError, match="no GPU kernels on cuda:0: Triton"):
-            engines.choose_engine("fused", layout, like)
+            engines.choose_engine("fused", like)
 
 
 def test_a_wrong_backend_is_refused(monkeypatch):
@@ -174,8 +188,8 @@ def test_every_kernel_compiles_for_a_real_gpu(tmp_path):
     run = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     compiled = [json.loads(line) for line in run.stdout.splitlines()]
-    kernels = [f"{model}.{way}" for model in blocks.gpu.KERNELS for way in ("forward", "backward")]
-    assert {name for name, _, _ in compiled} == {"noise.draw", *kernels}
+    kernels = [f"{model}.{way}" for model in NEURONS for way in ("forward", "backward")]
+    assert {name for name, _, _ in compiled} == {"lif.draw", *kernels}
     for name, machine_code_bytes, assembly in compiled:
         assert machine_code_bytes > 0
         assert ".target sm_80" in assembly

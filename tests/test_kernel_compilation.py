@@ -9,97 +9,141 @@ import sys
 from pathlib import Path
 
 import numba
-import numpy as np
 import pytest
+import torch
 
 import zoo
-from zoo import neurons
-from zoo.kernels import NEURON_KERNELS, neuron, synapses
-from zoo.kernels.lanes import LANES
-from zoo.kernels.plan import EVENT
+from zoo.kernels import compiler
+from zoo.kernels.equations import equations_of
+from zoo.kernels.interface import kernel
+from zoo.kernels.lanes import Code, Variable
+from zoo.kernels.tracing import CURRENT, trace
+from zoo.network import Graph, Network, planning
+from zoo.neurons import Leaky
 
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 code")
-MODELS = {
-    "lif": neurons.LIF,
-    "adexp": neurons.AdExp,
-    "cuba": neurons.Cuba,
-    "izhikevich": neurons.Izhikevich,
-    "cuneate": neurons.Cuneate,
-}
 
 
-def vector_share(assembly):
+def vector_share(code):
     """Of the floating-point arithmetic. `ps` works on a whole register, `ss` on one number."""
+    assembly = compiler._machine().emit_assembly(compiler.optimised(code, "kernel"))
     kinds = re.findall(r"\bv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])[sd]\b", assembly)
     return kinds.count("p") / len(kinds)
 
 
 @x86
 def test_scalar_code_is_told_from_vector_code():
-    @numba.njit
-    def recurrence(x):
-        v = x[0]
-        for each in x:
-            v = v * each + each
-        return v
-
-    recurrence(np.ones(3, np.float32))
-    assert vector_share(*recurrence.inspect_asm().values()) == 0
+    code = Code("float")
+    x = code.array("x", "float")
+    v = Variable(x.item())
+    for k in code.range(0, code.argument("steps")):
+        v.value = v.value * x[k].item() + 1
+    x.store(v.value)
+    assert vector_share(code) == 0
 
 
 @x86
 @pytest.mark.slow
-@pytest.mark.parametrize("address_of", [neuron.forward_address, neuron.backward_address])
-@pytest.mark.parametrize("model", NEURON_KERNELS)
-def test_each_neurons_loop_is_vector_code(model, address_of, monkeypatch):
-    # Code that comes from the cache cannot be inspected.
-    monkeypatch.setattr(neuron, "cached", lambda compiler, loop, types: compiler(types)(loop))
-    kernel = NEURON_KERNELS[model]
-    n_constants = len(kernel.constants(MODELS[model](), 0.1))
-    address_of.__wrapped__(kernel, n_constants, np.dtype(np.float32))
-    assert vector_share(neuron._COMPILED.pop()._library.get_asm_str()) > 0.9
+@pytest.mark.parametrize("model", ["lif", "adexp", "cuba", "izhikevich", "cuneate", "adlif"])
+def test_neurons_and_synapses_are_vector_code(model, monkeypatch):
+    written = []
+    monkeypatch.setattr(
+        planning, "compiled", lambda write, plan: written.append(write(plan)) or (lambda _: None)
+    )
+    populations = {"a": {"neuron": {"model": "source"}}, "b": {"neuron": {"model": model}}}
+    graph = Graph.parse(
+        {"populations": populations, "projections": [{"source": "a", "target": "b"}]}
+    )
+    network = Network(graph.with_sizes({"a": 1, "b": 1}))
+    network({"a": torch.ones(1, 2, 1)}, observe=["b"]).counts["b"].sum().backward()
+    forward, backward = written
+    assert vector_share(forward) > 0.9
+    assert vector_share(backward) > 0.9
 
 
-@x86
-def test_spikes_are_delivered_by_vector_code():
-    deliver = numba.njit(synapses.deliver)
-    weights = np.arange(-LANES, LANES, dtype=np.float32).reshape(2, LANES)
-    excitation, inhibition = np.empty((2, 1, LANES), np.float32)
-    events = np.array([(0, 0, 1), (1, 0, 2)], EVENT)
-    deliver(weights, np.array([0, 2]), events, excitation, inhibition, False, False)
-    assert (excitation[0] == 2 * weights[1]).all()
-    assert (inhibition[0] == -weights[0]).all()
-    assert vector_share(*deliver.inspect_asm().values()) == 1
+def test_a_step_keeps_and_tapes_only_what_it_uses():
+    plain, filtered = (trace(Leaky(tau_synapse_ms=ms), 1, (CURRENT,)).step for ms in (0, 5))
+    assert [len(step.state) for step in (plain, filtered)] == [1, 2]
+    assert [len(equations_of(step).taped) for step in (plain, filtered)] == [1, 1]
+
+
+def test_a_damaged_or_unwritable_cache_is_no_obstacle(tmp_path, monkeypatch):
+    written = []
+
+    def answer(_):
+        written.append(code := Code("float"))
+        code.array("out", "float").store(code.argument("number").to("float"))
+        return code
+
+    def run():
+        compiler.compiled.cache_clear()
+        out = torch.zeros(1)
+        compiler.compiled(answer, ())({"out": out.data_ptr(), "number": 42})
+        assert out == 42
+        return len(written)
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert [run(), run()] == [1, 1]
+    (file,) = tmp_path.rglob("*.kernel")
+    file.write_bytes(file.read_bytes()[:200])
+    assert [run(), run()] == [2, 2]
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(file))
+    assert [run(), run()] == [3, 4]
+
+
+def test_numbas_cache_may_be_damaged_or_full_too(tmp_path, monkeypatch):
+    def twice(x):
+        return 2 * x
+
+    def run():
+        compiled = kernel()(twice)
+        assert compiled(21) == 42
+        return len(compiled.stats.cache_hits)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert [run(), run()] == [0, 1]
+    for suffix in ("nbc", "nbi"):
+        (file,) = tmp_path.rglob(f"*.{suffix}")
+        file.write_bytes(file.read_bytes()[:100])
+        assert [run(), run()] == [0, 1]
+    file.unlink()
+    monkeypatch.setattr(os, "replace", lambda *_: Path("/dev/full").write_bytes(b"1"))
+    assert [run(), run()] == [0, 0]
 
 
 RUN = """
-import torch
-from zoo.kernels.forward import run_shares
-from zoo.network import Graph, Network
-network = Network(Graph.parse({"populations": {"output": {"size": 3}}, "projections": []}))
-with torch.no_grad():
-    assert network({"output": torch.full((1, 50, 3), 200.0)}).counts["output"].all()
-print(run_shares.stats.cache_path, len(run_shares.stats.cache_hits), sep="\\n")
+import torch, zoo.kernels.compiler as compiler
+from zoo.kernels.target import FEATURES
+from tests.layers import assert_alike, chain, output_and_gradients, spikes
+
+compiled, optimised = [], compiler.optimised
+compiler.optimised = lambda *given: compiled.append(given) or optimised(*given)
+net, x = chain("AdExp", (5, 37), recurrent=True, dtype=torch.float32), spikes(3, 70, 5).float()
+fused = output_and_gradients(net, net, x)
+for layer in net:
+    layer.backend = "pure"
+assert_alike(fused, output_and_gradients(net, net, x), 1e-3)
+print(len(compiled), "+avx" in FEATURES)
 """
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sets Linux's cache folder")
-def test_a_read_only_install_caches_in_the_users_folder(tmp_path):
+def test_a_read_only_install_without_avx_compiles_once_into_the_users_folder(tmp_path):
     install, cache = tmp_path / "install", tmp_path / "cache"
     shutil.copytree(
         Path(zoo.__file__).parent, install / "zoo", ignore=shutil.ignore_patterns("__pycache__")
     )
     # A file in the folder's place stops root too, as permissions would not.
     (install / "zoo/kernels/__pycache__").touch()
-    variables = os.environ | {"XDG_CACHE_HOME": str(cache)}
+    variables = os.environ | {"XDG_CACHE_HOME": str(cache), "NUMBA_CPU_NAME": "generic"}
+    variables |= {"PYTHONPATH": str(Path(__file__).parents[1])}
     variables.pop("NUMBA_CACHE_DIR", None)
 
     def run():
         command = [sys.executable, "-c", RUN]
-        output = subprocess.check_output(command, cwd=install, env=variables, text=True)
-        folder, hits = output.splitlines()
-        assert Path(folder).is_relative_to(cache)
-        return int(hits)
+        return subprocess.check_output(command, cwd=install, env=variables, text=True).split()
 
-    assert [run(), run()] == [0, 1]
+    first, second = run(), run()
+    assert first == [str(len(list(cache.rglob("*.kernel")))), "False"]
+    assert first != second == ["0", "False"]

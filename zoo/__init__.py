@@ -8,6 +8,7 @@ from _somatozoo.lazy import lazy_attributes
 from zoo.registry import ModelRecord, list_models
 
 if TYPE_CHECKING:
+    from zoo import nn
     from zoo.api import build, train
     from zoo.loading import load, load_model
     from zoo.models import SpikingModel
@@ -22,6 +23,7 @@ __all__ = [
     "load",
     "load_model",
     "load_nir",
+    "nn",
     "register",
     "train",
 ]
@@ -33,6 +35,7 @@ __getattr__ = lazy_attributes(
         "build": "zoo.api",
         "load": "zoo.loading",
         "load_model": "zoo.loading",
+        "nn": "zoo.nn",
         "register": "zoo.parts",
         "train": "zoo.api",
     },

@@ -7,8 +7,8 @@ import torch
 from zoo.export.onnx_parts import tracing
 from zoo.export.onnx_state import PackedState, Variables
 from zoo.export.symbolic import Symbol, cat
-from zoo.kernels.interface import NEGLIGIBLE
-from zoo.network import Network
+from zoo.kernels.plan import NEGLIGIBLE
+from zoo.network import Network, Projection
 
 
 class NetworkStep:
@@ -16,12 +16,14 @@ class NetworkStep:
         self._network, graph = network, network.graph
         self._variables: dict[str, list[str]] = {}
         self._history: dict[str, int] = {}  # how many steps of each population's spikes are kept
-        for name, population in network.layout.populations.items():
-            size, rests = network.layout.sizes[name], population.neuron.resting_state()
+        with torch.no_grad():
+            self._neurons, self._delays = network.neurons(), network.delays()
+        for name, size in network.layout.sizes.items():
+            rests = self._neurons[name].resting_state()
             self._variables[name] = [f"{name}.{k}" for k in range(len(rests))]
             for variable, rest in zip(self._variables[name], rests, strict=True):
                 state.add(variable, size, torch.float32, rest)
-            delays = [graph.delay_steps(p) for p in graph.projections if p.source == name]
+            delays = [graph.longest_delay_steps(p) for p in graph.projections if p.source == name]
             if any(delays):
                 self._history[name] = max(delays)
                 state.add(f"{name}.sent", max(delays) * size, torch.float32)
@@ -41,18 +43,16 @@ class NetworkStep:
                 current = 0 * next(iter(inputs.values()))[..., :1] + current
             arriving: dict[int, Any] = {1: 0.0, -1: 0.0}  # excitation and inhibition
             for projection in network.layout.incoming[name]:
-                source, delay = projection.source, graph.delay_steps(projection)
-                if delay:  # the newest spikes come first
-                    own = slice((delay - 1) * sizes[source], delay * sizes[source])
-                    sent = carried[f"{source}.sent"][..., own]
-                else:
-                    sent = spikes[source]
+                sent = self._arriving(projection, spikes, carried)
+                if graph.is_direct(projection):
+                    current = current + sent @ weights_pa[projection.name]
+                    continue
                 for sign, total in arriving.items():
                     if (magnitudes_pa := (sign * weights_pa[projection.name]).relu()).any():
                         added = sent @ magnitudes_pa
                         arriving[sign] = total + added if isinstance(total, Symbol) else added
             state = tuple(carried[variable] for variable in self._variables[name])
-            step: Any = population.neuron.step
+            step: Any = self._neurons[name].step
             with tracing(population.neuron):
                 spikes[name], state = step(state, current, *arriving.values(), graph.dt_ms)
             for variable, value in zip(self._variables[name], state, strict=True):
@@ -62,3 +62,16 @@ class NetworkStep:
             older = carried[f"{name}.sent"][..., : (steps - 1) * sizes[name]]
             carried[f"{name}.sent"] = cat([spikes[name], older], 1)
         return spikes
+
+    def _arriving(self, projection: Projection, spikes: Variables, carried: Variables) -> Symbol:
+        """Return the source's spikes that arrive in this step. The newest are kept first."""
+        source, delay = projection.source, self._network.graph.delay_steps(projection)
+        size = self._network.layout.sizes[source]
+        if projection.name in self._delays:
+            steps = self._delays[projection.name].round().long() - bool(delay)
+            known = carried[f"{source}.sent"]
+            known = known if delay else cat([spikes[source], known], 1)
+            return known[..., steps * size + torch.arange(size)]
+        if delay:
+            return carried[f"{source}.sent"][..., (delay - 1) * size : delay * size]
+        return spikes[source]

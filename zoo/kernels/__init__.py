@@ -1,16 +1,4 @@
-"""The neuron steps fused over time on the CPU, forward and backward (Numba).
+"""The neurons' steps fused over time on the CPU, forward and backward.
 
-`forward` and `backward` walk any graph. They reach a neuron model through a
-function pointer, so a new model is one file here and one entry in NEURON_KERNELS.
+A kernel is written for the shape of one graph and compiled by LLVM: see docs/architecture.md.
 """
-
-from zoo.kernels import adexp, cuba, cuneate, izhikevich, lif
-from zoo.kernels.neuron import NeuronKernel
-
-NEURON_KERNELS: dict[str, NeuronKernel] = {
-    "adexp": adexp.KERNEL,
-    "cuba": cuba.KERNEL,
-    "cuneate": cuneate.KERNEL,
-    "izhikevich": izhikevich.KERNEL,
-    "lif": lif.KERNEL,
-}

@@ -1,236 +1,250 @@
-"""Trials through any graph, forward in time."""
+"""Trials through a graph, forward in time."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Iterator
 
-import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
-
-from zoo.kernels.interface import inlined, kernel, part
-from zoo.kernels.lanes import LANES, bits, converted, filled, load, load_some, store, store_some
-from zoo.kernels.neuron import call
-from zoo.kernels.noise import draw_background, seed_steps
-from zoo.kernels.plan import ABSENT, SEGMENT_STEPS, Batch, Plan, Share, Workspace
-from zoo.kernels.shares import claim, copy, copy_owned_state, flush, owned_tiles, tiles_of
-from zoo.kernels.synapses import deliver, list_spikes
+from zoo.kernels.background import Background, step_seed
+from zoo.kernels.lanes import BYTE, INDEX, WORD, Array, Code, Value, Variable
+from zoo.kernels.plan import Plan, Stage
+from zoo.kernels.synapses import Synapses
+from zoo.kernels.target import LANES
+from zoo.kernels.tracing import CURRENT, EXCITATION
+from zoo.kernels.workspace import Tiles, Workspace
 
 
-class Timeline(NamedTuple):
-    """The network's state at some moments: the start, maybe between segments, and the end."""
+class Forward(Workspace):
+    """Writes the code that runs a segment. The backward pass runs it again."""
 
-    variables: np.ndarray  # [moment, trial, variable]
-    recent: np.ndarray  # [moment, trial, row, neuron]
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.incoming = {
+            target: [Synapses(each, target) for each in target.plan.incoming]
+            for target in self.populations
+        }
+        self.tapes: dict[Tiles, Array] = {}  # [tile, row, value, lane]
 
+    def blocks(self, stage: Stage, steps: Value, backwards: bool = False) -> Iterator[list[Value]]:
+        """Yield the first step and the end of each block."""
+        if not stage.is_loop:
+            yield [self.code.index(0), steps]
+            return
+        length = self.populations[stage.populations[0]].argument("block steps")
+        for begin in (self.code.backwards if backwards else self.code.range)(0, steps, length):
+            yield [begin, (begin + length).at_most(steps)]
 
-@inlined
-def columns(at: int, population: Any, tile: int) -> slice:
-    """A tile's place in an array that holds the population from `at` on."""
-    return slice(at + tile * LANES, at + population.neurons)
+    def advance(self, steps: Value) -> None:
+        """Run the populations that send, and list the spikes that arrive at all."""
+        code = self.code
+        if any(each.plan.noise_levels for each in self.populations):
+            for member, trial in self.members():
+                key = code.array("noise keys", INDEX)[trial].item()
+                for t in code.range(0, steps):
+                    seed = step_seed(key, code.argument("first step") + self.start + t)
+                    self.seeds[t * self.group + member].store(seed)
+        for stage in self.plan.stages:
+            for begin, end in self.blocks(stage, steps):
+                for population in (self.populations[p] for p in stage.populations):
+                    for synapses in self.incoming[population]:
+                        synapses.list_spikes(begin * self.group, end * self.group)
+                    for tile in population.computed() if population.plan.sends else ():
+                        tape = self.tapes[population][tile] if population in self.tapes else None
+                        self.run_tile(population, tile, begin, end, keep=True, tape=tape)
 
-
-@inlined
-def tape_row(population: Any, tile: int, step: int) -> int:
-    return population.tape_at + (tile * SEGMENT_STEPS + step) * population.tape_rows
-
-
-@inlined
-def run_tile(
-    plan: Plan, batch: Batch, work: Workspace, trial: int, p: int, tile: int, start: int, stop: int
-) -> None:
-    """One tile from step `start` to `stop`, within a segment."""
-    population, steps, within = plan.populations[p], stop - start, start % SEGMENT_STEPS
-    row, varies = plan.history + within, population.input_at != ABSENT
-    spikes = work.spikes[population.tiles_at + tile, row:]
-    own_input, samples = (
-        columns(population.input_at, population, tile),
-        batch.sample_of_step[start:],
-    )
-    if population.forward == ABSENT:
-        own_input = own_input if varies else slice(0, 0)
-        for t in range(steps):
-            store(spikes[t], load_some(batch.source_spikes[trial, samples[t], own_input]))
-        return
-
-    offsets = load_some(batch.offsets[columns(population.neurons_at, population, tile)])
-    store(work.current[0], offsets)
-    for t in range(steps if varies else 0):
-        store(work.current[t], offsets + load_some(batch.currents[trial, samples[t], own_input]))
-
-    excitation, inhibition = work.excitation[:steps], work.inhibition[:steps]
-    if population.noisy:
-        seeds, first = work.seeds[within:], population.neurons_at + tile * LANES
-        draw_background(excitation, seeds, first, population.noise_levels, plan.noise_pa[p])
-    for k in range(population.projections):
-        projection = plan.projections[population.projections_at + k]
-        sources = plan.populations[projection.source].neurons
-        weights = batch.weights[projection.weights_at + tile * sources :]
-        listed = work.listed[projection.source, row - projection.delay :]
-        kept = k > 0 or population.noisy != 0, k > 0
-        deliver(weights, listed, work.events, excitation, inhibition, *kept)
-    for t in range(0 if population.projections else steps):
-        store(inhibition[t], filled(inhibition, 0))
-        if not population.noisy:
-            store(excitation[t], filled(excitation, 0))
-
-    numbers = (steps, population.neurons, tile * LANES, int(varies), len(work.tape))
-    constants, state = plan.constants[population.constants_at :], work.state[population.state_at :]
-    tape = work.tape[tape_row(population, tile, within) :]
-    arrays = (constants, state, work.current, excitation, inhibition, tape, spikes)
-    call(population.forward, numbers, arrays)
-
-
-@inlined
-def list_population(plan: Plan, work: Workspace, p: int, rows: range) -> None:
-    population = plan.populations[p]
-    if population.sends:
-        spikes = work.spikes[population.tiles_at :]
-        list_spikes(spikes, population.neurons, rows, work.listed[p], work.events)
-
-
-@part()
-def advance(plan: Plan, batch: Batch, work: Workspace, share: Share, start: int, stop: int) -> None:
-    """Run a segment, from the workspace's state and its first `history` rows of spikes."""
-    seed_steps(work.seeds, batch.noise_keys[share.trial], batch.first_step + start)
-    for p, population in enumerate(plan.populations):
-        work.listed[p, 0] = population.events_at
-        list_population(plan, work, p, range(plan.history))
-    for stage in plan.stages:
-        for begin in range(start, stop, stage.block_steps):
-            end = min(begin + stage.block_steps, stop)
-            rows = range(plan.history + begin - start, plan.history + end - start)
-            for p in range(stage.first, stage.stop):
-                for tile in tiles_of(plan.populations[p], share):
-                    run_tile(plan, batch, work, share.trial, p, tile, begin, end)
-                list_population(plan, work, p, rows)
-    flush(work.state)
-
-
-@part()
-def restore(plan: Plan, work: Workspace, timeline: Timeline, moment: int, trial: int) -> None:
-    copy(timeline.variables[moment, trial], work.state)
-    for population in plan.populations:
-        for tile in range(population.tiles):
-            own = columns(population.neurons_at, population, tile)
-            for row in range(plan.history):
-                recent = load_some(timeline.recent[moment, trial, row, own])
-                store(work.spikes[population.tiles_at + tile, row], recent)
-
-
-@part()
-def save(plan: Plan, work: Workspace, timeline: Timeline, moment: int, share: Share) -> None:
-    copy_owned_state(plan.populations, share, work.state, timeline.variables[moment, share.trial])
-    for population in plan.populations:
-        for tile in owned_tiles(population, share):
-            own = columns(population.neurons_at, population, tile)
-            for row in range(plan.history):
-                recent = load(work.spikes[population.tiles_at + tile, row])
-                store_some(timeline.recent[moment, share.trial, row, own], recent)
-
-
-@inlined
-def silent(rows: np.ndarray) -> bool:
-    """Whether [step, lane] holds no spike. In a sparse map, most tiles' segments hold none."""
-    seen = filled(rows, 0)
-    for t in range(len(rows)):
-        seen |= load(rows[t])
-    return not bits(seen > 0)
-
-
-@part()
-def count(
-    plan: Plan,
-    spikes: np.ndarray,
-    share: Share,
-    steps: range,
-    bin_steps: int,
-    counts: np.ndarray,
-) -> None:
-    """Add a segment's spikes to a trial's [bin, column] counts."""
-    for population in plan.populations:
-        for tile in owned_tiles(population, share) if population.counts_at != ABSENT else range(0):
-            rows = spikes[population.tiles_at + tile, plan.history :]
-            if silent(rows[: steps.stop - steps.start]):
-                continue
-            own, step = columns(population.counts_at, population, tile), steps.start
-            for which in range(step // bin_steps, (steps.stop - 1) // bin_steps + 1):
-                total, end = filled(counts, 0), min((which + 1) * bin_steps, steps.stop)
-                for row in rows[step - steps.start : end - steps.start]:
-                    total += converted(load(row), counts)
-                if bits(total > 0):  # untouched pages of a sparse result take no memory
-                    store_some(counts[which, own], load_some(counts[which, own]) + total)
-                step = end
-
-
-@part()
-def list_events(
-    plan: Plan,
-    spikes: np.ndarray,
-    share: Share,
-    first: int,
-    steps: int,
-    width: int,
-    events: np.ndarray,
-) -> int:
-    """Write (first + step)·width + column for the spikes that fit; return the number of all."""
-    found = 0
-    for population in plan.populations:
-        for tile in owned_tiles(population, share) if population.counts_at != ABSENT else range(0):
-            rows = spikes[population.tiles_at + tile, plan.history :]
-            for t in range(0 if silent(rows[:steps]) else steps):
-                row = rows[t]
-                left = bits(load(row) > 0)
-                while left and tile * LANES + trailing_zeros(left) < population.neurons:
-                    lane = trailing_zeros(left)
-                    for _ in range(row[lane]):
-                        if found < len(events):
-                            column = population.counts_at + tile * LANES + lane
-                            events[found] = (first + t) * width + column
-                        found += 1
-                    left &= left - 1
-    return found
-
-
-@kernel()
-def run_shares(
-    plan: Plan,
-    batch: Batch,
-    work: Workspace,
-    claimed: np.ndarray,
-    parts: int,
-    timeline: Timeline,
-    counts: np.ndarray,
-    record: bool,
-) -> np.ndarray:
-    """Take shares until none is left. Fill `timeline` from its first moment, and `counts`.
-
-    Returns the spikes, in no order, as (trial·steps + step)·columns + column.
-    """
-    steps, moments = len(batch.sample_of_step), len(timeline.variables)
-    events, n_events = np.empty(0, np.int64), 0
-    while True:
-        task = claim(claimed)
-        if task >= len(counts) * parts:
-            return events[:n_events]
-        share = Share(task // parts, task % parts, parts)
-        restore(plan, work, timeline, 0, share.trial)
-        for start in range(0, steps, SEGMENT_STEPS):
-            stop = min(start + SEGMENT_STEPS, steps)
-            if start and moments > 2:
-                save(plan, work, timeline, start // SEGMENT_STEPS, share)
-            advance(plan, batch, work, share, start, stop)
-            count(
-                plan, work.spikes, share, range(start, stop), batch.bin_steps, counts[share.trial]
+    def run_tile(
+        self,
+        population: Tiles,
+        tile: Value,
+        begin: Value,
+        end: Value,
+        keep: bool = False,
+        count: bool = False,
+        tape: Array | None = None,
+    ) -> None:
+        """Run a tile through a block. `keep` stores its spikes, and `count` counts a segment's."""
+        for member, trial in self.members():
+            places = [population.state[tile, member, k] for k in range(population.variables)]
+            state = [Variable(place.load()) for place in places]
+            fire = (
+                self._neurons(population, tile, member, trial, state, tape)
+                if population.step
+                else self._source(population, tile, trial)
             )
-            while record:
-                first, free = share.trial * steps + start, events[n_events:]
-                needed = n_events + list_events(
-                    plan, work.spikes, share, first, stop - start, counts.shape[2], free
-                )
-                if needed <= len(events):
-                    n_events = needed
-                    break
-                events, full = np.empty(2 * needed, np.int64), events[:n_events]
-                copy(full, events)
-            for tile in work.spikes:
-                for row in range(plan.history):
-                    store(tile[row], load(tile[stop - start + row]))
-        save(plan, work, timeline, moments - 1, share)
+
+            def output(
+                t: Value, fire: Callable[..., Value] = fire, member: Value = member
+            ) -> Value:
+                spikes = fire(t)
+                if keep:
+                    population.spikes_at(tile, member, t).store(spikes)
+                return spikes
+
+            if count:
+                self.count(population, tile, trial, end, output)
+            else:
+                for t in self.code.range(begin, end):
+                    output(t)
+            for place, variable in zip(places, state, strict=True):
+                place.store(variable.value)
+
+    def _input(self, population: Tiles, tile: Value, trial: Value, t: Value) -> Array:
+        kind, samples = "" if population.step else BYTE, self.code.argument("samples")
+        given = population.array("input", samples, population.neurons, kind=kind)
+        return given[trial, self.sample(t), tile * LANES]
+
+    def _source(self, population: Tiles, tile: Value, trial: Value) -> Callable[[Value], Value]:
+        code = self.code
+
+        def fire(t: Value) -> Value:
+            lanes = Variable(code.constant(0, BYTE, LANES))
+            if not population.plan.has_input:
+                return lanes.value
+            # Few processors mask bytes. So the lanes beyond the last neuron take what follows it.
+            place = self._input(population, tile, trial, t)
+            for fits in code.either(place.address() + LANES <= population.argument("input end")):
+                if fits:
+                    lanes.value = place.load()
+                else:
+                    spare = Array(code.local(lanes.value.type), BYTE, (1,))
+                    spare.store(lanes.value)
+                    for lane in code.range(0, population.left(tile)):
+                        spare[lane].store(place[lane].item())
+                    lanes.value = spare.load()
+            return lanes.value
+
+        return fire
+
+    def _neurons(
+        self,
+        population: Tiles,
+        tile: Value,
+        member: Value,
+        trial: Value,
+        state: list[Variable],
+        tape: Array | None,
+    ) -> Callable[[Value], Value]:
+        code, plan = self.code, population.plan
+        constants, offsets = population.constants(tile), population.own[tile, 0].load()
+        if plan.noise_levels:
+            first = population.argument("neurons at") + tile * LANES
+            levels = population.array("noise levels", kind=WORD)
+            background = Background(first, levels, plan.noise_levels)
+            noise_pa = population.array("numbers")[plan.numbers].item()
+
+        def fire(t: Value) -> Value:
+            row = t * self.group + member
+            drives = [Variable(each) for each in (offsets, code.zeros(), code.zeros())]
+            if plan.has_input:
+                given = self._input(population, tile, trial, t)
+                drives[CURRENT].value += given.load_first(population.left(tile))
+            if plan.noise_levels:
+                drawn = background.counts(self.seeds[row].item())
+                drives[EXCITATION].value = drawn.to(code.real) * noise_pa
+            for synapses in self.incoming[population]:
+                synapses.deliver(tile, row, drives)
+            before, arriving = ([each.value for each in part] for part in (state, drives))
+            output, after, taped = population.step.forward(
+                constants, before, arriving, tape is not None
+            )
+            for variable, value in zip(state, after, strict=True):
+                variable.value = value
+            for k, value in enumerate(taped):
+                tape[row, k].store(value)  # type: ignore[index]
+            return output
+
+        return fire
+
+    def count(
+        self,
+        population: Tiles,
+        tile: Value,
+        trial: Value,
+        steps: Value,
+        output: Callable[[Value], Value],
+    ) -> None:
+        """Add each step's `output` in the segment to its bin."""
+        code, left = self.code, population.left(tile)
+        counts = population.array("counts", code.argument("bins"), population.neurons)[trial]
+        if not self.plan.binned:
+            for t in code.range(0, steps):
+                counts[self.start + t, tile * LANES].store_first(left, output(t))
+            return
+        for number, begin, end in self.bins(steps):
+            total = Variable(code.constant(0, WORD if population.plan.binary else code.real, LANES))
+            for t in code.range(begin, end):
+                total.value += output(t)
+            # Untouched pages of a sparse result take no memory.
+            with code.when(total.value.differs(0).any()):
+                counts[number, tile * LANES].add_first(left, total.value.to(code.real))
+
+
+def _record(work: Forward, population: Tiles, tile: Value, steps: Value) -> None:
+    """Write (trial·steps + step)·neurons + neuron for the spikes that fit, and count them all."""
+    code, events = work.code, population.array("events", kind=INDEX)
+    real = code.first_lanes(population.left(tile)).bits()
+    for member, trial in work.members():
+        for t in code.range(0, steps):
+            lanes = population.spikes_at(tile, member, t)
+            left = Variable(lanes.load().differs(0).bits() & real)
+            with code.as_long_as(lambda left=left: left.value.differs(0)):  # type: ignore[misc]
+                lane, moment = left.value.lowest_bit(), trial * work.steps + work.start + t
+                for _ in code.range(0, lanes[lane].item().to(INDEX)):
+                    k = code.claim(population.array("found", kind=INDEX))
+                    with code.when(k < population.argument("room")):
+                        events[k].store(moment * population.neurons + tile * LANES + lane)
+                left.value &= left.value - 1
+
+
+def _finish_segment(work: Forward, population: Tiles, steps: Value) -> None:
+    """Run the population if it is a last layer, and hand back its results."""
+    code, plan = work.code, population.plan
+    records = work.plan.records and plan.counted and population.plan.spikes
+    keeps = plan.sends or (plan.spikes and (records or work.plan.remembers))
+    for tile in population.owned():
+        if not plan.sends:
+            work.run_tile(population, tile, code.index(0), steps, keeps, plan.counted)
+        elif plan.counted:
+            for member, trial in work.members():
+                stored = functools.partial(population.spikes_at, tile, member)
+                work.count(population, tile, trial, steps, lambda t, at=stored: at(t).load())  # type: ignore[misc]
+        if records:
+            _record(work, population, tile, steps)
+    population.flush(population.state)
+
+
+def forward_kernel(plan: Plan) -> Code:
+    """Write the kernel that fills the counts, the events and the last state from the first."""
+    work = Forward(plan)
+    code = work.code
+    work.begin()
+    for group in work.tasks(work.groups):
+        work.take(group)
+        variables, recent = work.state_arrays("first")
+        for each in work.populations:
+            for tile in each.computed():
+                for given, own in each.state_places(tile, variables, each.state):
+                    own.store(given.load_first(each.left(tile)))
+                for given, own in each.recent_places(tile, recent, each.spikes):
+                    own.store(given.load_first(each.left(tile)))
+        for start in code.range(0, work.steps, work.segment):
+            steps = work.enter(start)
+            for each in work.populations if plan.checkpoints else ():
+                for tile in each.owned():
+                    for kept, own in each.checkpoint_places(tile):
+                        kept.store(own.load())
+            work.advance(steps)
+            for each in work.populations:
+                _finish_segment(work, each, steps)
+            for each in work.populations if plan.remembers else ():
+                for tile in each.computed() if each.plan.spikes else ():
+                    for row in code.range(0, work.old_rows):
+                        each.spikes[tile, row].store(
+                            each.spikes[tile, steps * work.group + row].load()
+                        )
+        variables, recent = work.state_arrays("last")
+        for each in work.populations:
+            for tile in each.owned():
+                for result, own in each.state_places(tile, variables, each.state):
+                    result.store_first(each.left(tile), own.load())
+                for result, own in each.recent_places(tile, recent, each.spikes):
+                    result.store_first(each.left(tile), own.load())
+    return code

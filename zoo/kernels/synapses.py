@@ -1,137 +1,160 @@
-"""What a projection does to one tile of its targets over a block of steps, and the gradients.
+"""What a projection does to one tile of its targets, and the gradients of that.
 
 Spikes are summed in one order: by projection, then by source neuron. They are taken one by one
-at any activity: a matrix product needs a sum for each sign, and wins only if most sources fire.
+at any activity, since a matrix product wins only if most sources fire.
 """
 
-from typing import Any, NamedTuple
+from zoo.kernels.lanes import BYTE, INDEX, WORD, Array, Value, Variable
+from zoo.kernels.plan import PRODUCT_LANES, PRODUCT_ROWS, SEGMENT_ROWS, ProjectionPlan
+from zoo.kernels.target import LANES
+from zoo.kernels.tracing import CURRENT, EXCITATION, INHIBITION
+from zoo.kernels.workspace import Tiles, clear
 
-import numpy as np
-from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
-
-from zoo.kernels.interface import CONTRACT, part
-from zoo.kernels.lanes import LANES, bits, filled, load, positive_part, store, where
-from zoo.kernels.plan import SPARE_EVENTS
+_SPARE = 4  # entries after the end of a list of spikes
 
 
-@intrinsic
-def ones(_: Any, word: Any) -> Any:
-    """How many bits are set."""
-    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+class Synapses:
+    """One projection, with a list of the spikes that arrive in the segment."""
 
+    def __init__(self, plan: ProjectionPlan, target: Tiles) -> None:
+        self.plan, self.target, self.work = plan, target, target.work
+        self.source, self.code = self.work.populations[plan.source], self.work.code
+        code, most = self.code, self.source.neurons * SEGMENT_ROWS + _SPARE
+        self.drives = (CURRENT,) if plan.direct else (EXCITATION, INHIBITION)
+        self._senders, self._rows = code.scratch(WORD, most), code.scratch(WORD, most)
+        self._counts = code.scratch(code.real, 0 if self.source.plan.binary else most)
+        self._starts = code.scratch(INDEX, SEGMENT_ROWS + 1)  # of each row's entries
+        tiles = self.source.tiles * int(plan.own_delays)
+        self._arriving = code.scratch(BYTE, tiles, SEGMENT_ROWS, LANES)
+        self._d_arriving = code.scratch(code.real, tiles, SEGMENT_ROWS, LANES)
 
-@part()
-def list_spikes(
-    spikes: np.ndarray, neurons: int, rows: range, listed: np.ndarray, events: np.ndarray
-) -> None:
-    """Append a population's [tile, row, lane] spikes to `events`; row r begins at listed[r]."""
-    found = listed[rows.start]
-    for row in rows:
-        for tile in range(-(-neurons // LANES)):
-            lanes, first = spikes[np.uint64(tile), np.uint64(row)], tile * LANES
-            left = bits(load(lanes) > 0)
-            if neurons - first < LANES:
-                left &= (1 << (neurons - first)) - 1
-            k, found = found, found + ones(left)
-            # Writing a few entries too many is cheaper than a branch that cannot be predicted.
-            while True:
-                for _ in range(SPARE_EVENTS):
-                    lane, event = trailing_zeros(left) % LANES, events[np.uint64(k)]
-                    event.neuron, event.row, event.count = first + lane, row, lanes[lane]
-                    left, k = left & (left - 1), k + 1
-                if not left:
-                    break
-        listed[np.uint64(row + 1)] = found
+    def _argument(self, name: str) -> Value:
+        return self.code.argument(f"{name} of {self.plan.number}")
 
+    def _array(self, name: str, *inner: object, kind: str = "") -> Array:
+        return self.code.array(f"{name} of {self.plan.number}", kind or self.code.real, *inner)
 
-@part(fastmath=CONTRACT)
-def deliver(
-    weights: np.ndarray,
-    listed: np.ndarray,
-    events: np.ndarray,
-    excitation: np.ndarray,
-    inhibition: np.ndarray,
-    keep_excitation: bool,
-    keep_inhibition: bool,
-) -> None:
-    """Add a row of `weights` for each spike, to what is kept of [step, lane]."""
-    zero = filled(weights, 0)
-    for t in range(len(excitation)):
-        positive = load(excitation[t]) if keep_excitation else zero
-        negative = load(inhibition[t]) if keep_inhibition else zero
-        for k in range(np.uint64(listed[t]), np.uint64(listed[t + 1])):
-            weight = load(weights[events[k].neuron])
-            excitatory = positive_part(weight)
-            positive += events[k].count * excitatory
-            negative += events[k].count * (excitatory - weight)
-        store(excitation[t], positive)
-        store(inhibition[t], negative)
+    def _weights(self, tile: Value) -> Array:
+        return self._array("weights", self.source.neurons, LANES)[tile]
 
+    def d_weights(self, slot: Value, tile: Value) -> Array:
+        return self._array("d weights", self.target.tiles, self.source.neurons, LANES)[slot, tile]
 
-class BySource(NamedTuple):
-    """A block's spikes sorted by neuron, for each projection: [projection, neuron that fired]."""
+    def _sent_row(self, row: Value, delay: Value) -> Value:
+        """Return the source's row whose spikes arrive in this row of the segment."""
+        return row + self.work.old_rows - delay * self.work.group
 
-    senders: np.ndarray  # [projection]: how many fired
-    neuron: np.ndarray
-    steps: np.ndarray  # a bit for each step in which it fired
-    scratch: np.ndarray  # [neuron], all zero between calls
+    def list_spikes(self, first_row: Value, stop_row: Value) -> None:
+        code, source = self.code, self.source
+        spikes, first = source.spikes, self._sent_row(code.index(0), self._argument("delay"))
+        if self.plan.own_delays:
+            spikes, first = self._arriving, code.index(0)
+            for neuron in code.range(0, source.neurons):
+                tile, lane = neuron // LANES, neuron % LANES
+                delay = self._array("delays", kind=INDEX)[neuron].item()
+                for row in code.range(first_row, stop_row):
+                    sent = source.spikes[tile, self._sent_row(row, delay), lane]
+                    spikes[tile, row, lane].store(sent.item())
+        self._starts[0].store(code.index(0))
+        found = Variable(self._starts[first_row].item())
+        for row in code.range(first_row, stop_row):
+            for tile in code.range(0, source.tiles):
+                self._list_tile(spikes[tile, first + row], tile, row, found)
+            self._starts[row + 1].store(found.value)
 
+    def _list_tile(self, lanes: Array, tile: Value, row: Value, found: Variable) -> None:
+        code = self.code
+        real = code.index(-1) >> (64 - self.source.left(tile).at_most(LANES))
+        left, k = Variable(lanes.load().differs(0).bits() & real), Variable(found.value)
+        found.value += left.value.ones()
+        # Writing a few entries too many is cheaper than a branch that cannot be predicted.
+        with code.until(lambda: left.value.equals(0)):
+            self._rows[k.value].store(row.to(WORD).spread(_SPARE))
+            for spare in range(_SPARE):
+                lane = left.value.lowest_bit()
+                self._senders[k.value + spare].store(tile * LANES + lane)
+                if not self.source.plan.binary:
+                    self._counts[k.value + spare].store(lanes[lane % LANES].item())
+                left.value &= left.value - 1
+            k.value += _SPARE
 
-@part()
-def sort_by_source(
-    events: np.ndarray, first_row: int, by_source: BySource, projection: int
-) -> None:
-    scratch, neuron, senders = by_source.scratch, by_source.neuron[projection], 0
-    for k in range(len(events)):
-        i = events[k].neuron
-        neuron[np.uint64(senders)] = i
-        senders += scratch[i] == 0
-        scratch[i] |= 1 << (events[k].row - first_row)
-    for k in range(senders):
-        by_source.steps[projection, k], scratch[neuron[k]] = scratch[neuron[k]], 0
-    by_source.senders[projection] = senders
+    def _times_count(self, k: Value, lanes: Value) -> Value:
+        return lanes if self.source.plan.binary else self._counts[k].item() * lanes
 
+    def deliver(self, tile: Value, row: Value, drives: list[Variable]) -> None:
+        """Add a row of weights to the drives for each spike that arrives."""
+        code, weights = self.code, self._weights(tile)
+        for k in code.range(self._starts[row].item(), self._starts[row + 1].item()):
+            parts = [weight := weights[self._senders[k].item()].load()]
+            if not self.plan.direct:
+                excitatory = (weight > 0).where(weight, 0)
+                parts = [excitatory, excitatory - weight]
+            with code.contracting():
+                for drive, part in zip(self.drives, parts, strict=True):
+                    drives[drive].value += self._times_count(k, part)
 
-@part(fastmath=CONTRACT)
-def add_weight_gradients(
-    weights: np.ndarray,
-    d_weights: np.ndarray,
-    neuron: np.ndarray,
-    steps: np.ndarray,
-    spikes: np.ndarray,
-    d_positive: np.ndarray,
-    d_negative: np.ndarray,
-) -> None:
-    """`spikes` is the source's [tile, step, lane]; `neuron` and `steps` are from `BySource`."""
-    for k in range(len(neuron)):
-        i, left = neuron[k], steps[k]
-        counts = spikes[i // np.uint32(LANES), :, i % np.uint32(LANES)]
-        positive = negative = filled(weights, 0)
-        while left:
-            t = np.uint64(trailing_zeros(left))
-            positive += counts[t] * load(d_positive[t])
-            negative += counts[t] * load(d_negative[t])
-            left &= left - 1
-        store(d_weights[i], load(d_weights[i]) + where(load(weights[i]) >= 0, positive, negative))
+    def add_weight_gradients(self, tile: Value, rows: Value, d_drives: Array, slot: Value) -> None:
+        """`d_drives` is the tile's [drive, row, lane]."""
+        code, d_weights = self.code, self.d_weights(slot, tile)
+        for k in code.range(0, self._starts[rows].item()):
+            sender, row = self._senders[k].item(), self._rows[k].item()
+            d_weight = d_drives[self.drives[0], row].load()
+            if not self.plan.direct:
+                excites = self._weights(tile)[sender].load() >= 0
+                d_weight = excites.where(d_weight, -d_drives[INHIBITION, row].load())
+            with code.contracting():
+                d_weights[sender].add(self._times_count(k, d_weight))
 
+    def pass_back(
+        self, first_row: Value, stop_row: Value, d_drives: Array, d_spikes: Array, slot: Value
+    ) -> None:
+        """Add to the gradient of the source's spikes, from the [tile, drive, row, lane] `d_drives`.
 
-@part(fastmath=CONTRACT)
-def add_spike_gradients(
-    transposed: np.ndarray, d_positive: np.ndarray, d_negative: np.ndarray, d_spikes: np.ndarray
-) -> None:
-    """A matrix product, since a silent source has a gradient too: [step, target] · [target, lane].
+        It is a matrix product, since a silent source has a gradient too.
+        """
+        code, source, plan = self.code, self.source, self.plan
+        into, first = d_spikes, self._sent_row(code.index(0), self._argument("delay"))
+        if plan.own_delays:
+            into, first = self._d_arriving, code.index(0)
+            for tile in code.range(0, source.tiles):
+                clear(into[tile, first_row], stop_row - first_row)
+        whole = stop_row - (stop_row - first_row) % PRODUCT_ROWS
+        for neuron in code.range(0, source.neurons, PRODUCT_LANES):
+            sums = into[neuron // LANES].from_row(first, neuron % LANES)
+            for row in code.range(first_row, whole, PRODUCT_ROWS):
+                self._product(neuron // PRODUCT_LANES, row, PRODUCT_ROWS, d_drives, sums)
+            for row in code.range(whole, stop_row) if self.work.group == 1 else ():
+                self._product(neuron // PRODUCT_LANES, row, 1, d_drives, sums)
+        if plan.own_delays:
+            self._undelay(first_row, stop_row, d_spikes, slot)
 
-    Two steps at a time share each load of weights. An odd last step is done twice, to no effect.
-    """
-    for t in range(0, len(d_positive), 2):
-        u = min(t + 1, len(d_positive) - 1)
-        first, second = load(d_spikes[t]), load(d_spikes[u])
-        for j in range(len(transposed)):
-            weight = load(transposed[j])
-            excites = weight >= 0
-            first += weight * where(excites, d_positive[t, j], filled(weight, d_negative[t, j]))
-            second += weight * where(excites, d_positive[u, j], filled(weight, d_negative[u, j]))
-        store(d_spikes[t], first)
-        store(d_spikes[u], second)
+    def _product(self, strip: Value, row: Value, rows: int, d_drives: Array, into: Array) -> None:
+        code, target = self.code, self.target
+        transposed = self._array("transposed", len(self.drives), target.neurons, PRODUCT_LANES)
+        sums = [Variable(into[row + r].load(PRODUCT_LANES)) for r in range(rows)]
+        for tile in target.computed():
+            for lane in code.range(0, target.left(tile).at_most(LANES)):
+                for k, drive in enumerate(self.drives):
+                    weights = transposed[strip, k, tile * LANES + lane].load(PRODUCT_LANES)
+                    for r, total in enumerate(sums):
+                        d_drive = d_drives[tile, drive, row + r, lane].item()
+                        with code.contracting():
+                            total.value += weights * d_drive
+        for r, total in enumerate(sums):
+            into[row + r].store(total.value)
+
+    def _undelay(self, first_row: Value, stop_row: Value, d_spikes: Array, slot: Value) -> None:
+        """The gradients of `zoo.network.delays.delayed`."""
+        code, source = self.code, self.source
+        for neuron in code.range(0, source.neurons):
+            tile, lane = neuron // LANES, neuron % LANES
+            delay, total = self._array("delays", kind=INDEX)[neuron].item(), Variable(code.zeros(0))
+            beside = delay + 1, (delay - 1).at_least(self._argument("delay"))
+            for row in code.range(first_row, stop_row):
+                d_arriving = self._d_arriving[tile, row, lane].item()
+                if self.plan.to_source:
+                    d_spikes[tile, self._sent_row(row, delay), lane].add(d_arriving)
+                older, newer = (source.spikes[tile, self._sent_row(row, d), lane] for d in beside)
+                total.value += d_arriving * (older.item().to(WORD) - newer.item())
+            if self.plan.to_delays:
+                self._array("d delays", source.neurons)[slot, neuron].add(0.5 * total.value)

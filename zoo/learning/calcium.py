@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, NamedTuple
 
-import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
 
 from _somatozoo.settings import Settings
 from zoo.kernels import cuneate
+from zoo.kernels.compiler import compiled
+from zoo.kernels.plan import tiles_for
+from zoo.kernels.target import LANES
 from zoo.kernels.threads import in_parallel
+from zoo.network.buffers import REALS
 from zoo.neurons import Cuneate
 
 DT_MS = 1.0  # the rules are sums over samples of this length
@@ -96,22 +99,26 @@ def respond(
             counts += fired
         return Response(torch.stack(calcium_nm), counts)
 
-    played = spikes.contiguous().numpy()
-    constants = np.array(cuneate.constants(neuron, DT_MS), played.dtype)
-    # Whole vectors only: the few neurons left over would take as long as a hundred others.
-    padding = (0, -len(current_pa) % 32)
-    inputs = [nn.functional.pad(each, padding) for each in (rest, current_pa, weights_ns)]
-    blocks = list(zip(*(each.split(_BLOCK, -1) for each in inputs), strict=True))
+    neurons, like = len(current_pa), weights_ns
+    padding = (0, -neurons % LANES)
+    arrays = {
+        "spikes": spikes.to(like).contiguous(),
+        "numbers": like.new_tensor(cuneate.numbers(neuron, DT_MS)),
+        "rest": like.new_tensor(neuron.resting_state()),
+        "current": nn.functional.pad(current_pa.to(like), padding).contiguous(),
+        "weights": nn.functional.pad(weights_ns, padding).contiguous(),
+        "calcium": like.new_empty(len(spikes), width := neurons + padding[1]),
+        "counts": like.new_empty(width),
+    }
+    arguments = {name: each.data_ptr() for name, each in arrays.items()}
+    arguments |= {"steps": len(spikes), "afferents": spikes.shape[1], "neurons": width}
+    kernel = compiled(cuneate.presentation_kernel, (REALS[like.dtype], neuron.substeps(DT_MS)))
 
-    def run(block: int) -> tuple[np.ndarray, np.ndarray]:
-        state, current, weights = (each.numpy().copy() for each in blocks[block])
-        calcium, counts = np.empty((len(played), len(current)), played.dtype), 0 * current
-        cuneate.present(constants, state, current, weights, played, calcium, counts)
-        return calcium, counts
+    def run(block: int) -> None:
+        kernel(arguments | {"first": block * _BLOCK, "stop": min((block + 1) * _BLOCK, width)})
 
-    parts = zip(*in_parallel(run, len(blocks), threads), strict=True)
-    whole = (torch.from_numpy(np.concatenate(each, -1)) for each in parts)
-    return Response(*(each[..., : len(current_pa)] for each in whole))
+    in_parallel(run, tiles_for(width, _BLOCK), threads)
+    return Response(arrays["calcium"][:, :neurons].contiguous(), arrays["counts"][:neurons])
 
 
 class Synapses(nn.Module):

@@ -4,22 +4,21 @@ All the spikes that reach it during the block are known by then, so each project
 product, which autograd differentiates. Nothing is read back from the device, unless it is recorded.
 """
 
-import functools
 import graphlib
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from zoo.kernels import gpu
+from zoo.kernels.tracing import Step, Untraceable
 from zoo.network.activity import Activity, NetworkState, Run
+from zoo.network.delays import delayed
 from zoo.network.device import upload
 from zoo.network.graph import Graph
 from zoo.network.layout import Layout
 from zoo.network.noise import poisson_levels
+from zoo.network.planning import planner_for
 from zoo.network.pure import as_events, by_sign
-from zoo.neurons import Neuron
 
 # Of [step, trial, neuron] values in a block. It bounds the memory of a run without gradients.
 MOST_VALUES = 2**24
@@ -31,6 +30,7 @@ def run_blocks(layout: Layout, run: Run) -> Activity:
     order, loop_delays = schedule(graph)
     block_steps = min([max(MOST_VALUES // (batch * sum(sizes.values())), 1), *loop_delays])
 
+    traced = {n: _step(layout, run, n) for n, p in layout.populations.items() if not p.is_source}
     # From here on, time is the first axis.
     states = {
         name: variables[:, layout.variables[name]].reshape(batch, -1, size).transpose(0, 1)
@@ -44,7 +44,7 @@ def run_blocks(layout: Layout, run: Run) -> Activity:
     sample_of_step = upload(run.sample_of_step, device)
     bin_of_step = torch.arange(run.steps, device=device) // run.bin_steps
     counts = {name: variables.new_zeros(run.bins, batch, sizes[name]) for name in run.observed}
-    events = {name: [counts[name][:0].byte()] for name in run.observed if run.record}
+    events = {name: [counts[name][:0].byte()] for name in run.recorded}
 
     for start in range(0, run.steps, block_steps):
         steps = min(block_steps, run.steps - start)
@@ -52,7 +52,7 @@ def run_blocks(layout: Layout, run: Run) -> Activity:
         for name in order:
             population = layout.populations[name]
             excitation = inhibition = nothing = variables.new_zeros(steps, batch, sizes[name])
-            current = run.currents_pa[name] + (
+            current = run.currents_pa.get(name, nothing) + (
                 run.inputs[name].transpose(0, 1).index_select(0, sample_of_step[block])
                 if name in run.inputs
                 else nothing
@@ -65,16 +65,24 @@ def run_blocks(layout: Layout, run: Run) -> Activity:
             for projection in layout.incoming[name]:
                 sent = emitted[projection.source][history - graph.delay_steps(projection) :][:steps]
                 sent = sent if projection.backpropagate else sent.detach()
-                excitation = excitation + sent @ excitatory[projection.name]
-                inhibition = inhibition + sent @ inhibitory[projection.name]
-            if population.is_source:
-                spikes = current
-            else:
-                scan = gpu.scan if population.neuron.model in gpu.KERNELS else _scan_compiled
-                spikes, states[name] = scan(
-                    population.neuron, graph.dt_ms, states[name], current, excitation, inhibition
-                )
-            emitted[name] = torch.cat([emitted[name], spikes])
+                if projection.name in run.delays:
+                    past = torch.cat([emitted[projection.source], sent[-1:].expand(steps, -1, -1)])
+                    past = past[: history + steps].transpose(0, 1)
+                    past = past if projection.backpropagate else past.detach()
+                    own = run.delays[projection.name], graph.delay_steps(projection)
+                    sent = delayed(past, steps, *own).transpose(0, 1)
+                if graph.is_direct(projection):
+                    current = current + sent @ run.weights_pa[projection.name]
+                else:
+                    excitation = excitation + sent @ excitatory[projection.name]
+                    inhibition = inhibition + sent @ inhibitory[projection.name]
+            spikes = current
+            if not population.is_source:
+                drives = current, excitation, inhibition
+                spikes, states[name] = gpu.scan(*traced[name], states[name], *drives)
+            emitted[name] = torch.cat(
+                [emitted[name], spikes if population.neuron.spikes else nothing]
+            )
             if name in counts:
                 counts[name].index_add_(0, bin_of_step[block], spikes)
             if name in events:
@@ -110,17 +118,12 @@ def schedule(graph: Graph) -> tuple[list[str], list[int]]:
     return order, loop_delays
 
 
-def _scan_compiled(
-    neuron: Neuron, dt_ms: float, state: Tensor, *drive: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`gpu.scan` for a neuron without kernels of its own."""
-    step, rows, spikes = _compiled_step(type(neuron)), state.contiguous().unbind(), []
-    for now in zip(*(each.contiguous() for each in drive), strict=True):
-        fired, rows = step(neuron, tuple(rows), *now, dt_ms)
-        spikes.append(fired)
-    return torch.stack(spikes), torch.stack(rows)
-
-
-@functools.cache
-def _compiled_step(model: type[Neuron]) -> Callable[..., Any]:
-    return torch.compile(model.step)
+def _step(layout: Layout, run: Run, name: str) -> tuple[Step, Tensor, Tensor]:
+    """Return a population's step, its shared constants, and the others as [constant, neuron]."""
+    like, neuron = run.state.variables, run.neurons[name]
+    noisy, size = run.noise_keys is not None, layout.sizes[name]
+    (step, _, each), numbers = planner_for(layout).traced(name, neuron, noisy, like.dtype)
+    if not isinstance(step, Step):
+        raise Untraceable(f"'{neuron.model}' on a GPU")
+    rows = [values.to(like).expand(size) for values in each] or [like.new_zeros(size)]
+    return step, upload(numbers, like), torch.stack(rows)

@@ -16,6 +16,11 @@ def upload(tensor: Tensor, to: Tensor | torch.device) -> Tensor:
     return pinned.to(to, non_blocking=True)
 
 
+def widened(values: Tensor) -> Tensor:
+    """Return `values` in at least float32: in half precision, slow decays would stall."""
+    return values if values.element_size() >= 4 else values.float()
+
+
 def exact(part: nn.Module, values: Tensor) -> Tensor:
     """Return `values` in float64, unless `part` is learning or on an accelerator.
 

@@ -1,6 +1,6 @@
 """The fast CPU backend: hands a run to `zoo.kernels`, as one autograd node."""
 
-from collections.abc import Callable
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -8,218 +8,221 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from zoo.kernels import NEURON_KERNELS
-from zoo.kernels.backward import Given, Gradients, backpropagate_shares, new_back_workspace
-from zoo.kernels.forward import Timeline, run_shares
-from zoo.kernels.lanes import LANES
-from zoo.kernels.plan import (
-    ABSENT,
-    SEGMENT_STEPS,
-    Batch,
-    aligned,
-    new_workspace,
-    packed,
-    unpacked,
-)
+from zoo.kernels.compiler import Kernel
+from zoo.kernels.plan import PRODUCT_LANES, Plan, tiles_for
+from zoo.kernels.target import LANES
 from zoo.kernels.threads import in_parallel
 from zoo.network.activity import Activity, NetworkState, Run, Spikes
+from zoo.network.buffers import REALS, Buffers
 from zoo.network.layout import Layout
-from zoo.network.planning import Planned, Request, planned
+from zoo.network.planning import STATE, planner_for
 
-# Gradients are summed in at most this many fixed shares, so that they are the same
-# to the last bit at any thread count.
-GRADIENT_SHARES = 16
+# Gradients are summed in at most this many shares. Their number depends on the sizes alone, so
+# that the sums are the same to the last bit at any thread count.
+MOST_SHARES = 16
 
 # Less work than this, in neurons times steps, is done before a second thread has started.
 LEAST_WORK_FOR_THREADS = 200_000
 
-_DTYPES: dict[torch.dtype, np.dtype] = {
-    torch.float32: np.dtype(np.float32),
-    torch.float64: np.dtype(np.float64),
-}
+_FIRST_ROOM = 2**22  # for recorded spikes; memory that they do not fill is never touched
 
 
-def can_fuse(layout: Layout, like: Tensor) -> bool:
-    return (
-        like.device.type == "cpu"
-        and like.dtype in _DTYPES
-        and all(
-            p.is_source or p.neuron.model in NEURON_KERNELS for p in layout.populations.values()
-        )
-    )
+def can_fuse(like: Tensor) -> bool:
+    return like.is_cpu and like.dtype in REALS
 
 
 def run_fused(layout: Layout, run: Run) -> Activity:
-    _, variables, recent_spikes = run.state
-    request = _request(layout, run)
-    tables = planned(layout, request)
-    nothing = next(iter(run.inputs.values()))[..., :0].detach()
-    tensors = (
-        _joined([run.inputs[name] for name in request.currents] or [nothing.to(variables)]),
-        _joined([run.inputs[name] for name in request.sources] or [nothing]),
-        torch.cat([run.currents_pa[name] for name in layout.populations]),
-        variables,
-        recent_spikes,
-        *(run.weights_pa[projection.name] for projection in tables.projections),
-    )
-    job = _Job(tables, run, bool(request.differentiable), *tensors)
-    results = _Differentiable.apply(job, *tensors) if request.differentiable else job.forward()
-    counts, variables, recent_spikes = results
+    job = _Job(layout, run)
+    learns = job.program.wanted
+    results = _Differentiable.apply(job, *job.given.values()) if learns else job.forward()
+    *counts, variables, recent_spikes = results
     return Activity(
-        {name: counts[..., columns] for name, columns in tables.columns.items()},
-        job.spikes() if run.record else {},
-        NetworkState(run.state.step + run.steps, variables, recent_spikes),
+        dict(zip(run.observed, counts, strict=True)),
+        job.spikes,
+        NetworkState(run.state.step + job.steps, variables, recent_spikes),
     )
-
-
-def _request(layout: Layout, run: Run) -> Request:
-    _, variables, recent_spikes = run.state
-    differentiable = set()
-    if torch.is_grad_enabled():
-        for name in layout.populations:
-            own = [run.currents_pa[name], variables, recent_spikes]
-            own += [run.inputs[name]] if name in run.inputs else []
-            own += [run.weights_pa[projection.name] for projection in layout.incoming[name]]
-            if any(each.requires_grad for each in own):
-                differentiable.add(name)
-    if differentiable:
-        differentiable |= {name for name, incoming in layout.incoming.items() if incoming}
-    return Request(
-        _DTYPES[variables.dtype],
-        tuple(name for name in run.inputs if not layout.populations[name].is_source),
-        tuple(name for name in run.inputs if layout.populations[name].is_source),
-        run.observed,
-        run.noise_keys is not None,
-        frozenset(differentiable),
-    )
-
-
-def _joined(inputs: list[Tensor]) -> Tensor:
-    return inputs[0] if len(inputs) == 1 else torch.cat(inputs, 2)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy())
-
-
-_tensor = torch.from_numpy
 
 
 class _Job:
-    """One batch as NumPy arrays, with what the backward pass needs of the forward one."""
+    """One batch, with what the backward pass needs of the forward one."""
 
-    def __init__(
-        self,
-        tables: Planned,
-        run: Run,
-        differentiate: bool,
-        currents: Tensor,
-        source_spikes: Tensor,
-        offsets: Tensor,
-        variables: Tensor,
-        recent: Tensor,
-        *weights: Tensor,
-    ) -> None:
-        self.tables, self.trials, self.dtype = tables, len(variables), _DTYPES[variables.dtype]
-        self.steps, self.bins, self.record = run.steps, run.bins, run.record
-        self.width = sum(own.stop - own.start for own in tables.columns.values())
-        self.weights = [each.detach().numpy() for each in weights]
-        as_bytes = source_spikes.view if source_spikes.dtype == torch.bool else source_spikes.to
-        self.batch = Batch(
-            packed(self.weights, self.dtype),
-            _array(offsets),
-            _array(currents),
-            _array(as_bytes(torch.uint8)),
-            np.zeros(self.trials, np.int64)
-            if run.noise_keys is None
-            else _array(run.noise_keys.long()),
-            _array(run.sample_of_step),
-            run.state.step,
-            run.bin_steps,
+    def __init__(self, layout: Layout, run: Run) -> None:
+        self.run, self.planner = run, planner_for(layout)
+        self.given, numbers, self.program = self.planner.prepare(run)
+        self.trials, self.steps = run.state.variables.shape[0], run.steps
+        self.dtype, self.groups = (
+            run.state.variables.dtype,
+            tiles_for(self.trials, self.program.plan.group),
         )
-        moments = 1 + max(-(-run.steps // SEGMENT_STEPS) if differentiate else 1, 1)
-        self.timeline = Timeline(
-            np.empty((moments, *variables.shape), self.dtype),
-            np.empty((moments, *recent.shape), np.uint8),
+        arguments = self.planner.arguments | {
+            "trials": self.trials,
+            "steps": self.steps,
+            "samples": next(iter(run.inputs.values())).shape[1],
+            "first step": run.state.step % 2**32,
+            "bins": run.bins,
+            "bin steps": run.bin_steps,
+        }
+        self.buffers = Buffers(self.dtype, arguments)
+        for key, each in numbers.items():
+            self.buffers.give(key, each)
+        self.work = self.trials * self.steps * arguments["neurons"]
+        self.threads = torch.get_num_threads() if self.work >= LEAST_WORK_FOR_THREADS else 1
+        self.spikes: dict[str, Spikes] = {}
+
+    def _give_inputs(self) -> None:
+        """Bring what is given into the form in which the kernels read it."""
+        buffers, plan, given, sizes = self.buffers, self.program.plan, self.given, {}
+        buffers.give("sample of step", self.run.sample_of_step)
+        if self.run.noise_keys is not None:
+            buffers.give("noise keys", self.run.noise_keys.long())
+        for key, tensor in given.items():
+            kind, number = key.partition(" ")[0], key.rpartition(" ")[2]
+            if kind == "weights":
+                sizes[key] = buffers.packed_bytes(*tensor.shape)
+            elif kind == "delays":  # clamped, as a NaN would send the kernel outside its arrays
+                bounds = buffers.arguments[f"delay of {number}"], buffers.arguments["history"] - 1
+                buffers.give(key, tensor.round().long().clamp(*bounds))
+            elif kind == "input" and not plan.populations[int(number)].step:
+                held = buffers.give(key, tensor if tensor.element_size() == 1 else tensor.byte())
+                buffers.arguments[f"input end {number}"] = held.data_ptr() + held.numel()
+            else:
+                buffers.give(key, tensor)
+        weights = list(sizes)
+        moments = self.groups * plan.group * tiles_for(self.steps, plan.segment_steps)
+        for p, population in enumerate(plan.populations) if plan.checkpoints else ():
+            size, history = self.planner.sizes[p], buffers.arguments["history"] * population.sends
+            sizes[f"kept state {p}"] = buffers.packed_bytes(moments * population.variables, size)
+            sizes[f"kept spikes {p}"] = (
+                tiles_for(moments * history * tiles_for(size), 2) * 2 * LANES
+            )
+        buffers.reserve(sizes)
+        for key in weights:
+            buffers.pack(key, given[key])
+
+    def _launch(self, kernel: Kernel, arguments: dict[str, int], tasks: int) -> None:
+        claimed = ctypes.c_int64(0)
+        arguments["claimed"] = ctypes.addressof(claimed)
+        in_parallel(lambda _: kernel(arguments), min(tasks, self.threads), self.threads)
+
+    def forward(self) -> tuple[Tensor, ...]:
+        self._give_inputs()
+        run, planner = self.run, self.planner
+        observed = [planner.names.index(name) for name in run.observed]
+        room = {planner.names.index(name): min(_FIRST_ROOM, self.work) for name in run.recorded}
+        parts = min(planner.most_parts, tiles_for(self.threads, max(self.groups, 1)))
+        while True:
+            out = Buffers(self.dtype, self.buffers.arguments | {"parts": parts})
+            results = [
+                out.give(f"counts {p}", self._new_counts(planner.sizes[p])) for p in observed
+            ]
+            for key in STATE:
+                empty = torch.empty(self.given[key].shape, dtype=self.dtype)
+                results.append(out.give(key.replace("first", "last"), empty))
+            events, found = {}, {}
+            for p in room:
+                events[p] = out.give(f"events {p}", torch.empty(room[p], dtype=torch.int64))
+                found[p] = out.give(f"found {p}", torch.zeros((), dtype=torch.int64))
+                out.arguments[f"room {p}"] = room[p]
+            self._launch(self.program.forward, out.arguments, self.groups * parts)
+            needed = {p: int(each) for p, each in found.items()}
+            if all(needed[p] <= room[p] for p in room):
+                break
+            room = needed
+        for p, own in events.items():
+            moment, neuron = np.divmod(np.sort(own.numpy()[: needed[p]]), planner.sizes[p])
+            columns = *np.divmod(moment, max(self.steps, 1)), neuron
+            self.spikes[planner.names[p]] = Spikes(*map(torch.from_numpy, columns))
+        return tuple(results)
+
+    def _new_counts(self, neurons: int) -> Tensor:
+        shape = self.trials, self.buffers.arguments["bins"], neurons
+        if not self.program.plan.binned:
+            return torch.empty(shape, dtype=self.dtype)
+        # NumPy's zeros take no memory until they are written to.
+        return torch.from_numpy(np.zeros(shape, f"f{self.dtype.itemsize}"))
+
+    def _shares_and_parts(self) -> tuple[int, int]:
+        """Each share has its own copy of the weights' gradient, which must be worth its cost."""
+        worth = self.work // (25 * self.planner.synapses + 1) + self.trials * self.steps // 1500
+        shares = max(min(self.groups, MOST_SHARES), 1)
+        shares = shares if worth >= shares else min(2 ** (max(worth, 2).bit_length() - 1), shares)
+        most = MOST_SHARES // (4 if self.planner.parts_repeat else 1) // shares
+        return shares, max(min(self.planner.most_parts, most), 1)
+
+    def backward(self, d_results: tuple[Tensor | None, ...]) -> dict[str, Tensor]:
+        """Return the gradients of what was given, from those of the results."""
+        plan, kernel = self.program.backward(tuple(d is not None for d in d_results))
+        (shares, parts), given = self._shares_and_parts(), self.given
+        out = Buffers(self.dtype, self.buffers.arguments | {"shares": shares, "parts": parts})
+        for name, d_counts in zip(self.run.observed, d_results, strict=False):
+            if d_counts is not None:
+                out.give(f"d counts {self.planner.names.index(name)}", d_counts)
+        dense, packed = self._sums(plan, shares, parts)
+        for key, d_last in zip(STATE, d_results[-2:], strict=True) if plan.through_state else ():
+            d_last = given[key].new_zeros(given[key].shape) if d_last is None else d_last
+            out.give(key.replace("first", "d last"), d_last)
+        sums = {
+            key: out.give(f"d {key}", torch.zeros((copies, *given[key].shape), dtype=self.dtype))
+            for key, copies in dense.items()
+        }
+        transposed = self._transposed(plan)
+        out.reserve(
+            {f"d {key}": n * out.packed_bytes(*like.shape) for key, (n, like) in packed.items()}
+            | {key: out.packed_bytes(*w.shape, PRODUCT_LANES) for key, w in transposed.items()}
         )
-        self.timeline.variables[0] = variables.detach().numpy()
-        self.timeline.recent[0] = recent.detach().numpy()
-        small = self.trials * run.steps * len(offsets) < LEAST_WORK_FOR_THREADS
-        self.threads = 1 if small else torch.get_num_threads()
+        for key, weights in transposed.items():
+            out.pack(key, weights, PRODUCT_LANES)
+        self._launch(kernel, out.arguments, shares * parts)
+        found = {key: each[0] if dense[key] == 1 else each.sum(0) for key, each in sums.items()}
+        for key, (copies, empty) in packed.items():
+            found[key], (kind, _, p) = out.unpack(f"d {key}", copies, empty), key.partition(" ")
+            for k, row in enumerate(empty.unbind() if kind == "own" else ()):
+                found[f"each {k - 1} {p}" if k else f"offsets {p}"] = row
+        return found
 
-    def _on_threads(self, tasks: int, take_tasks: Callable[[np.ndarray], Any]) -> list[Any]:
-        claimed = np.zeros(1, np.int64)
-        return in_parallel(lambda _: take_tasks(claimed), min(tasks, self.threads))
+    def _sums(
+        self, plan: Plan, shares: int, parts: int
+    ) -> tuple[dict[str, int], dict[str, tuple[int, Tensor]]]:
+        """Return how many copies of each gradient the kernel adds to. Packed ones get a result."""
+        dense, packed = dict.fromkeys(STATE if plan.through_state else (), parts), {}
+        for p, population in enumerate(plan.populations):
+            own_parts = parts if population.sends else 1
+            if population.to_input:
+                dense[f"input {p}"] = own_parts
+            if population.differentiable and population.step:
+                rows = torch.empty((1 + population.each, self.planner.sizes[p]), dtype=self.dtype)
+                packed[f"own {p}"] = own_parts * shares, rows
+            for each in population.incoming:
+                if each.to_weights:  # it lies in memory as they do, or autograd would copy it again
+                    key = f"weights of {each.number}"
+                    packed[key] = own_parts * shares, torch.empty_like(self.given[key])
+                if each.to_delays:
+                    dense[f"delays of {each.number}"] = parts * shares
+        return dense, packed
 
-    def forward(self) -> tuple[Tensor, Tensor, Tensor]:
-        plan, timeline = self.tables.plan, self.timeline
-        counts = np.zeros((self.trials, self.bins, self.width), self.dtype)
-        parts = min(self.tables.most_parts, -(-self.threads // self.trials))
-
-        def take_tasks(claimed: np.ndarray) -> np.ndarray:
-            work = new_workspace(plan, self.tables.room, taping=False)
-            return run_shares(plan, self.batch, work, claimed, parts, timeline, counts, self.record)
-
-        self.events = self._on_threads(self.trials * parts, take_tasks)
-        variables, recent = timeline.variables[-1].copy(), timeline.recent[-1].astype(self.dtype)
-        return _tensor(counts), _tensor(variables), _tensor(recent)
-
-    def spikes(self) -> dict[str, Spikes]:
-        events = np.concatenate(self.events)
-        self.events = []
-        events.sort()
-        moment, column = np.divmod(events, max(self.width, 1))
-        spikes = {}
-        for name, own in self.tables.columns.items():
-            mine = (column >= own.start) & (column < own.stop)
-            trial, step = np.divmod(moment[mine], max(self.steps, 1))
-            spikes[name] = Spikes(_tensor(trial), _tensor(step), _tensor(column[mine] - own.start))
-        return spikes
-
-    def backward(self, given: Given, for_currents: bool, for_sources: bool) -> list[np.ndarray]:
-        plan, batch = self.tables.plan, self.batch
-        groups = min(self.trials, GRADIENT_SHARES)
-        parts = min(self.tables.most_parts, max(GRADIENT_SHARES // 4 // groups, 1))
-        tasks, rows = groups * parts, len(batch.weights)
-
-        def for_each_part(like: np.ndarray, wanted: bool = True) -> np.ndarray:
-            return np.zeros((parts, *(like if wanted else like[:, :0]).shape), self.dtype)
-
-        d = Gradients(
-            aligned(tasks * rows, self.dtype).reshape(tasks, rows, LANES),
-            np.zeros((tasks, len(batch.offsets)), self.dtype),
-            for_each_part(batch.currents, for_currents),
-            for_each_part(batch.source_spikes, for_sources),
-            for_each_part(given.variables),
-            for_each_part(given.recent),
-        )
-        passes_back = plan.projections["transposed_at"] != ABSENT
-        transposed = packed(
-            [each.T for each, wanted in zip(self.weights, passes_back, strict=True) if wanted],
-            self.dtype,
-        )
-
-        def take_tasks(claimed: np.ndarray) -> None:
-            work = new_workspace(plan, self.tables.room, taping=True)
-            back = new_back_workspace(plan, self.tables.room, transposed)
-            backpropagate_shares(plan, batch, work, back, claimed, self.timeline, given, d)
-
-        self._on_threads(tasks, take_tasks)
-        d = Gradients(*(each[0] if len(each) == 1 else each.sum(0) for each in d))
-        weights = unpacked(d.weights, [each.shape for each in self.weights])
-        return [d.currents, d.source_spikes, d.offsets, d.variables, d.recent, *weights]
+    def _transposed(self, plan: Plan) -> dict[str, Tensor]:
+        """Return the weights through which gradients pass, as [drive and target, source]."""
+        found = {}
+        for each in (each for population in plan.populations for each in population.incoming):
+            if each.to_source or each.to_delays:
+                weights = self.given[f"weights of {each.number}"].T
+                weights = weights if each.direct else torch.cat([weights, -weights]).relu()
+                found[f"transposed of {each.number}"] = weights
+        return found
 
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, job: _Job, *tensors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(context: Any, job: _Job, *tensors: Tensor) -> tuple[Tensor, ...]:
         context.job = job
+        context.set_materialize_grads(False)
+        # The backward pass reads the inputs again, so PyTorch must notice if they change.
+        context.save_for_backward(*job.run.inputs.values())
         return job.forward()
 
     @staticmethod
     @once_differentiable
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        _, *wanted = context.needs_input_grad
-        found = context.job.backward(Given(*map(_array, gradients)), *wanted[:2])
-        pairs = zip(found, wanted, strict=True)
-        return None, *(_tensor(each) if want else None for each, want in pairs)
+    def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        job, _ = context.job, context.saved_tensors
+        found, wanted = job.backward(gradients), job.program.wanted
+        return None, *[found[key] if key in wanted else None for key in job.given]

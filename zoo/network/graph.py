@@ -69,16 +69,24 @@ class Population(Settings):
             )
         if self.is_source and (self.bias_pa or self.initial_offset_pa or self.noise):
             raise ValueError("a spike source takes no bias, offset or noise")
+        if self.noise and not self.neuron.has_synapses:
+            raise ValueError(f"a '{self.neuron.model}' population takes no background noise")
         return self
 
 
 class Projection(Settings):
     """All-to-all synapses. A positive weight excites and a negative one inhibits."""
 
+    left_out_at_default = ("direct", "max_delay_ms", "train_delays")
+
     source: str
     target: str
     sign: Literal["free", "excitatory", "inhibitory"] = "free"
     delay_ms: NonNegativeFloat = 2.0
+    # With this, each source neuron has a delay of its own, drawn from `delay_ms` up to it.
+    max_delay_ms: PositiveFloat | None = None
+    train_delays: bool = True
+    direct: bool = False  # a spike's weight is a current for one step, and passes no synapse
     initial_pa: tuple[float, float] = (0.0, 0.0)  # weights start uniform in this range
     # The range is meant for this many source neurons, and shrinks in proportion for more.
     initial_fan_in: PositiveInt | None = None
@@ -119,6 +127,14 @@ class Graph(Settings):
 
     def delay_steps(self, projection: Projection) -> int:
         return round(projection.delay_ms / self.dt_ms)
+
+    def longest_delay_steps(self, projection: Projection) -> int:
+        if projection.max_delay_ms is None:
+            return self.delay_steps(projection)
+        return round(projection.max_delay_ms / self.dt_ms) + 1  # its gradient looks a step further
+
+    def is_direct(self, projection: Projection) -> bool:
+        return projection.direct or not self.populations[projection.target].neuron.has_synapses
 
     def update_order(self) -> list[str]:
         """The populations, each after those whose spikes reach it within the same step."""
@@ -168,7 +184,8 @@ class Graph(Settings):
     def _check_populations(self) -> Self:
         for name, population in self.populations.items():
             try:
-                population.neuron.check_step(self.dt_ms)
+                for neuron in population.neuron.individuals():
+                    neuron.check_step(self.dt_ms)
             except ValueError as error:
                 raise ValueError(f"populations.{name}: {error}") from None
             most_hz = MOST_NOISE_SPIKES_PER_STEP * 1000 / self.dt_ms
@@ -187,6 +204,10 @@ class Graph(Settings):
                     raise ValueError(f"{place} names the unknown population '{end}'. {hint}")
             if self.populations[projection.target].is_source:
                 raise ValueError(f"{place} ends on a spike source")
+            if not self.populations[projection.source].neuron.spikes:
+                raise ValueError(f"{place} starts at neurons that never spike")
+            if (projection.max_delay_ms or math.inf) < projection.delay_ms:
+                raise ValueError(f"{place}: max_delay_ms is less than delay_ms")
             if projection.name in names[:index]:
                 raise ValueError(f"{place} is listed twice")
             if not math.isclose(self.delay_steps(projection) * self.dt_ms, projection.delay_ms):

@@ -25,6 +25,12 @@ class Layout:
         for name, population in self.populations.items():
             if population.size is None:
                 raise InputError(f"network.populations.{name} needs a size")
+            for constant, values in population.neuron.each.items():
+                if len(values) != population.size:
+                    raise InputError(
+                        f"'{name}' has {population.size} neurons, "
+                        f"but {len(values)} values of {constant}"
+                    )
             self.sizes[name] = population.size
         self.neurons = consecutive(self.sizes)
         self.variables = consecutive(
@@ -37,4 +43,4 @@ class Layout:
             name: [projection for projection in graph.projections if projection.target == name]
             for name in self.populations
         }
-        self.history = max(map(graph.delay_steps, graph.projections), default=0)
+        self.history = max(map(graph.longest_delay_steps, graph.projections), default=0)

@@ -1,22 +1,20 @@
 """A graph with its weights and offsets, ready to run."""
 
-import contextlib
-import functools
 import logging
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from _somatozoo.errors import InputError, suggestion
-from zoo.network.activity import Activity, NetworkState, Run
-from zoo.network.device import upload
-from zoo.network.engines import Backend, choose_engine
+from zoo.network.activity import Activity, NetworkState, Run, resting_state
+from zoo.network.constants import Constants
+from zoo.network.device import upload, widened
+from zoo.network.engines import PURE, Backend, as_it_is, run_engine
 from zoo.network.graph import Graph, Population
 from zoo.network.layout import Layout
 from zoo.network.quantisation import quantise
-from zoo.neurons import SpikeSource
+from zoo.neurons import Neuron, SpikeSource
 
 MOST_SPIKES_PER_STEP = 255  # of a spike source
 
@@ -57,6 +55,18 @@ class Network(nn.Module):
                 torch.full((sizes[name],), population.initial_offset_pa),
                 population.train_offsets and not population.is_source,
             )
+        # By population, and for a projection's own delays by that.
+        self.constants = nn.ModuleDict()
+        for name, population in graph.populations.items():
+            if population.neuron.own_constants:
+                self.constants[name] = Constants.of(
+                    population.neuron, sizes[name], graph.dt_ms, generator
+                )
+        for each in graph.projections:
+            if each.max_delay_ms is not None:
+                span = each.delay_ms, each.max_delay_ms
+                drawn = torch.empty(sizes[each.source]).uniform_(*span, generator=generator)
+                self.constants[each.name] = Constants.of_delays(drawn, *span, each.train_delays)
         self.constrain()
 
     @property
@@ -89,7 +99,7 @@ class Network(nn.Module):
             self._variants[key] = Network(self.graph.model_copy(update=changes))
         variant = self._variants[key]
         variant.weights_pa, variant.offsets_pa = self.weights_pa, self.offsets_pa
-        variant.backend = self.backend
+        variant.constants, variant.backend = self.constants, self.backend
         return variant
 
     def effective_weights_pa(self) -> dict[str, Tensor]:
@@ -97,21 +107,29 @@ class Network(nn.Module):
         bits = self.graph.weight_bits
         return {name: quantise(w, bits) if bits else w for name, w in self.weights_pa.items()}
 
+    def neurons(self, dtype: torch.dtype | None = None) -> dict[str, Neuron]:
+        """Return each population's model, with tensors for each neuron's own constants."""
+        return {
+            name: self.constants[name].applied_to(each.neuron, dtype)
+            if each.neuron.own_constants
+            else each.neuron
+            for name, each in self.graph.populations.items()
+        }
+
+    def delays(self, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
+        """Return the [source] delays in steps, of the projections that have one for each neuron."""
+        return {
+            each.name: self.constants[each.name](dtype)["delay_ms"] / self.graph.dt_ms
+            for each in self.graph.projections
+            if each.max_delay_ms is not None
+        }
+
     def resting_state(self, batch: int) -> NetworkState:
-        return self._resting_state(batch, _widened(next(iter(self.offsets_pa.values()))))
+        like = widened(next(iter(self.offsets_pa.values())))
+        _, *parts = resting_state(self.layout, self.neurons(like.dtype), batch, like)
+        return NetworkState(0, *(part.clone() for part in parts))
 
-    def _resting_state(self, batch: int, like: Tensor) -> NetworkState:
-        variables = upload(torch.from_numpy(self._resting_variables.copy()), like)
-        recent = like.new_zeros(batch, self.layout.history, sum(self.layout.sizes.values()))
-        return NetworkState(0, variables.expand(batch, -1), recent)
-
-    @functools.cached_property
-    def _resting_variables(self) -> np.ndarray:
-        populations, sizes = self.layout.populations, self.layout.sizes
-        return np.concatenate(
-            [np.repeat(populations[name].neuron.resting_state(), sizes[name]) for name in sizes]
-        )
-
+    @as_it_is
     def forward(
         self,
         inputs: Mapping[str, Tensor],
@@ -138,11 +156,12 @@ class Network(nn.Module):
         """
         offsets_pa, populations = dict(self.offsets_pa.items()), self.graph.populations
         weights_pa, stored = self.effective_weights_pa(), next(iter(offsets_pa.values()))
-        like = _widened(stored)
+        like = widened(stored)
+        neurons = self.neurons(like.dtype)
         observed = tuple(populations if observe is None else observe)
         batch, samples = self._check_inputs(inputs, observed)
         if state is None:
-            state = self._resting_state(batch, like)
+            state = resting_state(self.layout, neurons, batch, like)
         else:
             self._check_state(state, batch)
             state = NetworkState(state.step, *(upload(part, like) for part in state[1:]))
@@ -165,21 +184,21 @@ class Network(nn.Module):
             },
             sample_of_step=sample_of_step.to("cpu", torch.int64),
             state=state,
-            weights_pa={name: _widened(weights) for name, weights in weights_pa.items()},
+            weights_pa={name: widened(weights) for name, weights in weights_pa.items()},
             currents_pa={
-                name: _widened(offsets_pa[name])
+                name: widened(offsets_pa[name])
                 + (each.bias_pa + (0 if noisy else each.mean_noise_pa))
                 for name, each in populations.items()
             },
+            neurons=neurons,
+            delays=self.delays(like.dtype),
             noise_keys=None if noise_keys is None else upload(noise_keys, like.device),
             bin_steps=bin_steps or max(len(sample_of_step), 1),
             observed=observed,
             record=record,
         )
-        engine, run_engine = choose_engine(self.backend, self.layout, like)
-        self._announce(f"{engine} on {like.device}")
-        with _without_autocast(like.device.type):
-            activity = run_engine(self.layout, run)
+        engine, activity = run_engine(self.backend, self.layout, run)
+        self._announce(engine)
         if like is stored:
             return activity
         return activity._replace(counts={n: c.to(stored) for n, c in activity.counts.items()})
@@ -187,7 +206,9 @@ class Network(nn.Module):
     def _announce(self, engine: str) -> None:
         if engine != self._announced:
             self._announced = engine
-            log.info("engine: %s", engine)
+            log.log(
+                logging.WARNING if f"{PURE} (" in engine else logging.INFO, "engine: %s", engine
+            )
 
     def _are_counts(self, name: str, values: Tensor) -> bool:
         """Whether the dtype alone makes these valid spike counts, which any engine takes as is."""
@@ -221,13 +242,3 @@ class Network(nn.Module):
         found = [list(state.variables.shape), list(state.recent_spikes.shape)]
         if found != needed:
             raise InputError(f"the state has shapes {found}, but this run needs {needed}")
-
-
-def _widened(values: Tensor) -> Tensor:
-    return values if values.element_size() >= 4 else values.float()
-
-
-def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-        return torch.autocast(device, enabled=False)
-    return contextlib.nullcontext()

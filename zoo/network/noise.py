@@ -6,15 +6,15 @@ trial's noise does not depend on threads, batch size, chunking or backend.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 import torch
-from scipy.special import pdtr
 from torch import Tensor
 
-from zoo.kernels.noise import MOST_NOISE_SPIKES, MULTIPLIERS, NEURON_STRIDE
+from zoo.kernels.background import MOST_NOISE_SPIKES, MULTIPLIERS, NEURON_STRIDE
 
 _LOW_32_BITS = 0xFFFFFFFF
 
@@ -37,7 +37,8 @@ def noise_keys(seed: int, trials: Tensor | Sequence[int], repeat: int = 0) -> Te
 @functools.cache
 def poisson_levels(mean: float) -> np.ndarray:
     """A uniform 32-bit number exceeds a Poisson-distributed count of these levels."""
-    cumulative = pdtr(np.arange(MOST_NOISE_SPIKES), mean)
+    chances = [math.exp(-mean) * mean**k / math.factorial(k) for k in range(MOST_NOISE_SPIKES)]
+    cumulative = np.cumsum(chances)
     return np.minimum(cumulative * 2.0**32, _LOW_32_BITS).astype(np.uint32)
 
 

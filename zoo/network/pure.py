@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from zoo.network.activity import Activity, NetworkState, Run, Spikes
+from zoo.network.delays import delayed
 from zoo.network.layout import Layout
 from zoo.network.noise import background_counts
 
@@ -25,11 +26,11 @@ def run_pure(layout: Layout, run: Run) -> Activity:
     samples = {name: values.unbind(1) for name, values in run.inputs.items()}
     nothing = {name: variables.new_zeros(batch, size) for name, size in layout.sizes.items()}
     counts = {name: [nothing[name]] * run.bins for name in run.observed}
-    events: dict[str, list[Tensor]] = {name: [] for name in run.observed if run.record}
+    events: dict[str, list[Tensor]] = {name: [] for name in run.recorded}
 
     for step, sample in enumerate(run.sample_of_step.tolist()):
         for name, population in layout.populations.items():
-            current = run.currents_pa[name]
+            current = run.currents_pa.get(name, nothing[name])
             current = current + (samples[name][sample] if name in samples else nothing[name])
             excitation = inhibition = nothing[name]
             if population.noise and run.noise_keys is not None:
@@ -41,12 +42,20 @@ def run_pure(layout: Layout, run: Run) -> Activity:
             for projection in layout.incoming[name]:
                 sent = emitted[projection.source][layout.history - graph.delay_steps(projection)]
                 sent = sent if projection.backpropagate else sent.detach()
-                excitation = excitation + sent @ excitatory[projection.name]
-                inhibition = inhibition + sent @ inhibitory[projection.name]
-            spikes, states[name] = population.neuron.step(
+                if projection.name in run.delays:
+                    past = torch.stack([*emitted[projection.source], sent][: layout.history + 1], 1)
+                    past = past if projection.backpropagate else past.detach()
+                    least = graph.delay_steps(projection)
+                    sent = delayed(past, 1, run.delays[projection.name], least)[:, 0]
+                if graph.is_direct(projection):
+                    current = current + sent @ run.weights_pa[projection.name]
+                else:
+                    excitation = excitation + sent @ excitatory[projection.name]
+                    inhibition = inhibition + sent @ inhibitory[projection.name]
+            spikes, states[name] = run.neurons[name].step(
                 states[name], current, excitation, inhibition, graph.dt_ms
             )
-            emitted[name].append(spikes)
+            emitted[name].append(spikes if population.neuron.spikes else nothing[name])
             if name in counts:
                 counts[name][step // run.bin_steps] = counts[name][step // run.bin_steps] + spikes
             if name in events:

@@ -9,6 +9,7 @@ from zoo.neurons.base import NEURONS, Neuron
 from zoo.neurons.cuba import Cuba
 from zoo.neurons.cuneate import Cuneate, CuneateState
 from zoo.neurons.izhikevich import Izhikevich, IzhikevichState
+from zoo.neurons.leaky import AdLIF, Leaky, LeakyIntegrator
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 from zoo.neurons.surrogate import spike
@@ -20,6 +21,7 @@ __all__ = [
     "NEURONS",
     "AdExp",
     "AdExpState",
+    "AdLIF",
     "AnyNeuron",
     "Cuba",
     "Cuneate",
@@ -27,6 +29,8 @@ __all__ = [
     "Izhikevich",
     "IzhikevichState",
     "LIFState",
+    "Leaky",
+    "LeakyIntegrator",
     "Neuron",
     "SpikeSource",
     "spike",

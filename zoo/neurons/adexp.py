@@ -1,14 +1,14 @@
 """The adaptive exponential integrate-and-fire neuron of Brette and Gerstner 2005."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from zoo.neurons.base import NEURONS, Neuron
-from zoo.neurons.surrogate import spike
+from zoo.neurons.base import NEURONS, Limits, Neuron
+from zoo.neurons.surrogate import Shape, with_surrogate
 
 # No membrane gets near these limits. They keep every value finite, whatever the input.
 LARGEST_MV = 500.0
@@ -59,6 +59,7 @@ class AdExp(Neuron):
     refractory_ms: NonNegativeFloat = 0.0
     tau_ex_ms: PositiveFloat = 8.0
     tau_in_ms: PositiveFloat = 4.0
+    surrogate: Shape = "fast_sigmoid"
     surrogate_width_mv: PositiveFloat = 5.0
 
     @model_validator(mode="after")
@@ -69,8 +70,25 @@ class AdExp(Neuron):
             raise ValueError(f"reset_mv must lie below {self.spike_mv:g}, where a spike is counted")
         return self
 
+    def limits(self, dt_ms: float) -> dict[str, Limits]:
+        below_spike = Limits(-LARGEST_MV, self.spike_mv - 1, unit=10)
+        return {
+            "capacitance_pf": Limits(dt_ms * self.leak_ns),
+            "leak_ns": Limits(1e-3 * self.leak_ns, self.capacitance_pf / dt_ms),
+            "rest_mv": below_spike,
+            "reset_mv": below_spike,
+            "threshold_mv": Limits(self.reset_mv + 1, self.peak_mv, unit=10),
+            "slope_mv": Limits(0.1, 100),
+            "peak_mv": Limits(learns=False),
+            "adaptation_ns": Limits(0, unit=self.leak_ns),
+            "adaptation_pa": Limits(0, unit=10 * self.leak_ns),
+            "refractory_ms": Limits(unit=dt_ms, learns=False),
+        } | dict.fromkeys(("tau_adaptation_ms", "tau_ex_ms", "tau_in_ms"), Limits(dt_ms))
+
     @property
-    def spike_mv(self) -> float:
+    def spike_mv(self) -> Any:
+        if isinstance(self.slope_mv, Tensor):
+            return torch.where(self.slope_mv > 0, self.peak_mv, self.threshold_mv).detach()
         return self.peak_mv if self.slope_mv else self.threshold_mv
 
     def check_step(self, dt_ms: float) -> None:
@@ -85,8 +103,10 @@ class AdExp(Neuron):
     def mean_current_pa(self, excitation_per_ms: float) -> float:
         return excitation_per_ms * self.tau_ex_ms
 
-    def held_steps(self, dt_ms: float) -> int:
+    def held_steps(self, dt_ms: float) -> Any:
         """The steps after a spike that fall strictly inside the refractory period."""
+        if isinstance(self.refractory_ms, Tensor):
+            return ((self.refractory_ms / dt_ms - 1e-4).ceil() - 1).clamp(min=0)
         return max(math.ceil(self.refractory_ms / dt_ms - 1e-9) - 1, 0)
 
     def max_rate_hz(self, dt_ms: float) -> float:
@@ -94,9 +114,10 @@ class AdExp(Neuron):
 
     def upswing(self, dt_ms: float) -> tuple[float, float]:
         """(m, k) such that the exponential term adds m·exp(k·(V − V_T)) mV in a step."""
-        if not self.slope_mv:
-            return 0.0, 0.0
-        return dt_ms / self.capacitance_pf * self.leak_ns * self.slope_mv, 1 / self.slope_mv
+        upswing_mv = dt_ms / self.capacitance_pf * self.leak_ns * self.slope_mv
+        if isinstance(self.slope_mv, Tensor):
+            return upswing_mv, 1 / self.slope_mv.clamp(min=1e-6)
+        return (upswing_mv, 1 / self.slope_mv) if self.slope_mv else (0.0, 0.0)
 
     def step(
         self,
@@ -118,14 +139,16 @@ class AdExp(Neuron):
         i_ex_pa = (1 - dt_ms / self.tau_ex_ms) * i_ex_pa + excitation
         i_in_pa = (1 - dt_ms / self.tau_in_ms) * i_in_pa + inhibition
 
-        held = held_steps > 0
-        v_mv = u_mv + upswing
-        fired = (v_mv > self.spike_mv) & ~held
+        v_mv, hold = u_mv + upswing, self.held_steps(dt_ms)
+        fired, above_mv = v_mv > self.spike_mv, u_mv - self.threshold_mv
+        resets = fired
+        if isinstance(hold, Tensor) or hold:
+            held = held_steps > 0
+            fired, resets = fired & ~held, fired | held
+            held_steps = torch.where(fired, hold, (held_steps - 1).clamp(min=0))
         spikes = fired.to(v_mv.dtype)
         w_pa = w_pa + self.adaptation_pa * spikes
-        if u_mv.requires_grad:
-            smooth = spike(u_mv - self.threshold_mv, self.surrogate_width_mv)
-            spikes = spikes + torch.where(held, 0, smooth - smooth.detach())
-        v_mv = torch.where(fired | held, self.reset_mv, v_mv)
-        held_steps = torch.where(fired, self.held_steps(dt_ms), (held_steps - 1).clamp(min=0))
+        smooth = with_surrogate(spikes, above_mv, self.surrogate_width_mv, self.surrogate)
+        spikes = smooth if resets is fired else torch.where(held, spikes, smooth)
+        v_mv = torch.where(resets, self.reset_mv, v_mv)
         return spikes, AdExpState(v_mv, w_pa, i_ex_pa, i_in_pa, held_steps.detach())

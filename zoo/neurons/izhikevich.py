@@ -6,8 +6,8 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from zoo.neurons.base import NEURONS, Neuron
-from zoo.neurons.surrogate import spike
+from zoo.neurons.base import NEURONS, Limits, Neuron
+from zoo.neurons.surrogate import Shape, spike
 
 _LONGEST_STEP_MS = 1.0  # in the model's own time
 
@@ -48,6 +48,7 @@ class Izhikevich(Neuron):
     constant: float = 140.0  # C
     initial_mv: float = -65.0  # u starts at b times this
     speed: PositiveFloat = 1.0
+    surrogate: Shape = "fast_sigmoid"
     surrogate_width_mv: PositiveFloat = 10.0
 
     @model_validator(mode="after")
@@ -55,6 +56,20 @@ class Izhikevich(Neuron):
         if max(self.c_mv, self.initial_mv) >= self.peak_mv:
             raise ValueError("c_mv and initial_mv must lie below peak_mv")
         return self
+
+    def limits(self, dt_ms: float) -> dict[str, Limits]:
+        below_peak = Limits(-200, self.peak_mv - 1, unit=10)
+        return {
+            "a": Limits(1e-5, 1 / (self.speed * dt_ms)),
+            "b": Limits(unit=0.1),
+            "c_mv": below_peak,
+            "d_pa": Limits(unit=4),
+            "peak_mv": Limits(max(self.c_mv, self.initial_mv) + 1, unit=10),
+            "quadratic": Limits(1e-3, 1),
+            "linear": Limits(unit=0.1),
+            "constant": Limits(unit=4),
+            "initial_mv": below_peak,
+        }
 
     def check_step(self, dt_ms: float) -> None:
         longest_ms = _LONGEST_STEP_MS / max(self.a * _LONGEST_STEP_MS, 1) / self.speed
@@ -85,7 +100,7 @@ class Izhikevich(Neuron):
         u_pa = u_pa + h_ms * self.a * (self.b * v_mv - u_pa)
         v_mv = v_mv + h_ms * total_pa + (excitation - inhibition)
 
-        spikes = spike(v_mv - self.peak_mv, self.surrogate_width_mv)
+        spikes = spike(v_mv - self.peak_mv, self.surrogate_width_mv, self.surrogate)
         fired = spikes > 0
         v_mv = torch.where(fired, self.c_mv, torch.where(v_mv < floor_mv, floor_mv, v_mv))
         return spikes, IzhikevichState(v_mv, torch.where(fired, u_pa + self.d_pa, u_pa))

@@ -87,9 +87,11 @@ class LIF(Neuron):
         i_ex_pa = (1 - dt_ms / self.tau_ex_ms) * i_ex_pa + excitation
         i_in_pa = (1 - dt_ms / self.tau_in_ms) * i_in_pa + inhibition
 
-        v_mv = torch.where(held_steps > 0, self.reset_mv, v_mv)
+        if hold := self.held_steps(dt_ms):
+            v_mv = torch.where(held_steps > 0, self.reset_mv, v_mv)
         spikes = spike(v_mv - self.threshold_mv, self.surrogate_width_mv)
         fired = spikes > 0
         v_mv = torch.where(fired, self.reset_mv, v_mv)
-        held_steps = torch.where(fired, self.held_steps(dt_ms), (held_steps - 1).clamp(min=0))
+        if hold:
+            held_steps = torch.where(fired, hold, (held_steps - 1).clamp(min=0))
         return spikes, LIFState(v_mv, i_ex_pa, i_in_pa, held_steps.detach())

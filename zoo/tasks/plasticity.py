@@ -161,7 +161,7 @@ class Plasticity(PressTask):
         network, neuron = self.network, self.settings.neuron
         current_pa = network.offsets_pa[OUTPUT] + network.graph.populations[OUTPUT].bias_pa
         weights_ns = network.effective_weights_pa()[PROJECTION].detach()
-        fused = network.backend != "pure" and can_fuse(network.layout, weights_ns)
+        fused = network.backend != "pure" and can_fuse(weights_ns)
         response = respond(neuron, weights_ns, current_pa, spikes, fused, threads)
         self.synapses.learn(spikes, response)
         self.connect()

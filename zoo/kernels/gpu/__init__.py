@@ -4,6 +4,6 @@ Importing this package needs Triton, which comes with PyTorch's CUDA builds for 
 """
 
 from zoo.kernels.gpu.noise import background_counts
-from zoo.kernels.gpu.scan import KERNELS, scan
+from zoo.kernels.gpu.scan import scan
 
-__all__ = ["KERNELS", "background_counts", "scan"]
+__all__ = ["background_counts", "scan"]

@@ -4,8 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from zoo.kernels.background import MULTIPLIERS, NEURON_STRIDE
 from zoo.kernels.gpu.lanes import kernel, launch, own_lanes
-from zoo.kernels.noise import MULTIPLIERS, NEURON_STRIDE
 
 FIRST, SECOND = map(tl.constexpr, MULTIPLIERS)
 STRIDE = tl.constexpr(NEURON_STRIDE)

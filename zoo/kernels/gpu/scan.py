@@ -1,8 +1,4 @@
-"""A neuron's two kernels as one autograd node.
-
-`forward` updates `state` in place, and tapes each step's distance from threshold. `backward`
-turns `d_state` from the gradient of the last state into that of the first, also in place.
-"""
+"""A neuron's two kernels as one autograd node."""
 
 from typing import Any
 
@@ -10,41 +6,47 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from zoo.kernels.gpu import adexp, lif
 from zoo.kernels.gpu.lanes import launch
-from zoo.neurons import Neuron
+from zoo.kernels.gpu.source import drives_of, kernels_of
+from zoo.kernels.tracing import Step
 
-KERNELS = {"lif": lif, "adexp": adexp}
 
+def scan(
+    step: Step, numbers: Tensor, each: Tensor, state: Tensor, *drives: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Run a step over a block of steps; return the output and the last state.
 
-def scan(neuron: Neuron, dt_ms: float, state: Tensor, *drive: Tensor) -> tuple[Tensor, Tensor]:
-    """`neuron.step` over a block of steps; returns the spikes and the last state.
-
-    `state` is [variable, trial, neuron]. `drive` is current, excitation and inhibition, which
-    like the spikes are [step, trial, neuron].
+    `each` is [constant, neuron], and `state` [variable, trial, neuron]. `drives` are current,
+    excitation and inhibition, which like the output are [step, trial, neuron].
     """
-    return _Scan.apply(neuron, dt_ms, state, *(each.contiguous() for each in drive))
+    return _Scan.apply(step, numbers, each, state, *(drive.contiguous() for drive in drives))
 
 
 class _Scan(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, neuron: Any, dt_ms: float, state: Tensor, *drive: Tensor
+        context: Any, step: Step, numbers: Tensor, each: Tensor, state: Tensor, *drives: Tensor
     ) -> tuple[Tensor, Tensor]:
-        state = state.clone(memory_format=torch.contiguous_format)
-        spikes, tape = torch.empty_like(drive[0]), torch.empty_like(drive[0])
-        constants = neuron, dt_ms, neuron.held_steps(dt_ms)
-        launch(KERNELS[neuron.model].forward, spikes, state, *drive, spikes, tape, *constants)
-        context.save_for_backward(spikes, tape)
-        context.neuron, context.dt_ms = neuron, dt_ms
-        return spikes, state
+        state, kernels = state.clone(memory_format=torch.contiguous_format), kernels_of(step)
+        output = torch.empty_like(drives[0])
+        tape = output.new_empty(len(output), max(kernels.tape_rows, 1), *output.shape[1:])
+        launch(
+            kernels.forward, output, output.shape[2], numbers, each, state, output, tape, *drives
+        )
+        context.save_for_backward(numbers, each, tape)
+        context.step = step
+        return output, state
 
     @staticmethod
     @once_differentiable
-    def backward(context: Any, d_spikes: Tensor, d_state: Tensor) -> tuple[Tensor | None, ...]:
-        neuron, (spikes, tape) = context.neuron, context.saved_tensors
-        d_state = d_state.clone(memory_format=torch.contiguous_format)
-        d_drive = [torch.empty_like(spikes) for _ in range(3)]
-        arrays = d_state, *d_drive, d_spikes.contiguous(), spikes, tape
-        launch(KERNELS[neuron.model].backward, spikes, *arrays, neuron, context.dt_ms)
-        return None, None, d_state, *d_drive
+    def backward(context: Any, d_output: Tensor, d_state: Tensor) -> tuple[Tensor | None, ...]:
+        step, (numbers, each, tape) = context.step, context.saved_tensors
+        d_state, d_output = (
+            d_state.clone(memory_format=torch.contiguous_format),
+            d_output.contiguous(),
+        )
+        d_each = each.new_zeros(len(each), *d_output.shape[1:])
+        d_drives = {k: torch.empty_like(d_output) for k in drives_of(step)}
+        arrays = d_state, d_output, tape, d_each, *(d_drives.get(k, d_output) for k in range(3))
+        launch(kernels_of(step).backward, d_output, d_output.shape[2], numbers, each, *arrays)
+        return None, None, d_each.sum(1), d_state, *map(d_drives.get, range(3))
