@@ -19,10 +19,12 @@ FORMS = {
 
 
 class Jax:
-    def __init__(self, python: str) -> None:
-        command, pipe = [python, str(Path(__file__).with_name("jax_peer.py"))], subprocess.PIPE
-        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
-        self.version = self._answer().strip()
+    def __init__(self, python: str | None) -> None:
+        self.version, pipe = "is left out", subprocess.PIPE
+        if python:
+            command = [python, str(Path(__file__).with_name("jax_peer.py"))]
+            self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+            self.version = self._answer().strip()
         self.cpu_s = 0.0  # that it has spent on our requests
         self.memory_mb: dict[str, float] = {}  # XLA's own account of each form's buffers
 

@@ -76,7 +76,7 @@ def compare(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join(SIZES)}; default: all")
-    parser.add_argument("--jax-python", required=True, help="an interpreter that has JAX")
+    parser.add_argument("--jax-python", help="an interpreter that has JAX")
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS), help="JAX's")
     parser.add_argument("--settings", nargs="*", choices=SETTINGS, default=SETTINGS)
     parser.add_argument("--rounds", type=int, default=7)
@@ -91,6 +91,7 @@ def main() -> None:
 
     torch.set_num_threads(1)
     jax, peers = Jax(arguments.jax_python), PEERS if arguments.settings else ()
+    arguments.forms = arguments.forms if arguments.jax_python else []
     print(
         *(f"{name} {version(name)}" for name in ("torch", *peers)), f"JAX {jax.version}", sep="; "
     )

@@ -25,7 +25,7 @@ class _ForgivingCache(FunctionCache):
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` without the interpreter lock, cached beside the source or in the user's folder."""
+    """`numba.njit` without the interpreter lock, and cached on disk."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)

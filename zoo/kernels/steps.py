@@ -47,9 +47,9 @@ class LaneStep:
     def _apply(self, name: str, first: Value, *others: Value) -> Value:
         if name == "real":
             return first.to(self._code.real)
-        return {"exp": exp, "where": Value.where}.get(name, getattr(operator, name, None))(
-            first, *others
-        )
+        if name == "where":
+            return first.where(*others)
+        return exp(first) if name == "exp" else getattr(operator, name)(first, *others)
 
     def _leaves(self, constants: Constants, **others: Any) -> dict[str, Any]:
         literals = [self._code.constant(number, self._code.real, LANES) for number in (0, 1)]

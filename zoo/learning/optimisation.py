@@ -42,6 +42,8 @@ class AdaptiveRate(Settings):
 class Optimisation(Settings):
     """A config's `optimisation` section. With Adam, a learning rate is a step in pA."""
 
+    left_out_at_default = ("constant_learning_rate",)
+
     # The parts that do not learn.
     freeze: Annotated[
         tuple[Literal["encoder", "network", "readout"], ...],
@@ -51,6 +53,7 @@ class Optimisation(Settings):
     learning_rate: PositiveFloat = 0.5
     offset_learning_rate: NonNegativeFloat = 0.05
     encoder_learning_rate: NonNegativeFloat = 0.5  # the readout's too
+    constant_learning_rate: NonNegativeFloat = 0.01  # of neurons' constants and of delays
     # Beyond this fan-in a projection's steps shrink with its root, as its weights act together.
     reference_fan_in: PositiveFloat | None = None
     schedule: Literal["cosine", "adaptive", "constant"] = "cosine"
@@ -67,6 +70,7 @@ class Optimisation(Settings):
         """Return the optimiser. Each parameter has a group, with its first rate in `full_lr`."""
         rates = dict.fromkeys(model.parameters(), self.encoder_learning_rate)
         rates |= dict.fromkeys(network.offsets_pa.values(), self.offset_learning_rate)
+        rates |= dict.fromkeys(network.constants.parameters(), self.constant_learning_rate)
         for weights in network.weights_pa.values():
             crowding = max(len(weights) / (self.reference_fan_in or math.inf), 1)
             rates[weights] = self.learning_rate / math.sqrt(crowding)

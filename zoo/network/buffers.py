@@ -1,6 +1,6 @@
 """The memory that a kernel is given, by name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -32,8 +32,8 @@ class Buffers:
         for name, size in sizes.items():
             self.arguments[name], address = address, address + size
 
-    def packed_bytes(self, rows: int, columns: int, lanes: int = LANES) -> int:
-        return rows * tiles_for(columns, lanes) * lanes * self.dtype.itemsize
+    def packed_bytes(self, shape: Sequence[int], lanes: int = LANES) -> int:
+        return shape[0] * tiles_for(shape[1], lanes) * lanes * self.dtype.itemsize
 
     def pack(self, name: str, matrix: Tensor, lanes: int = LANES) -> None:
         """Fill reserved memory with a matrix, as [tile of columns, row, lane]."""

@@ -24,13 +24,11 @@ class Constants(nn.Module):
         self.limits, self.learn = {name: limits[name] for name in initial}, tuple(learn)
         for name, values in initial.items():
             self.register_buffer(f"initial_{name}", values)
-            if name in learn:  # a value that the user chose is valid, wherever it lies
-                low, high = (
-                    min(limits[name].low, values.min()),
-                    max(limits[name].high, values.max()),
-                )
-                low = max(low, limits[name].low * 1e-3) if limits[name].unit is None else low
-                self.limits[name] = limits[name]._replace(low=float(low), high=float(high))
+            if name in learn:
+                low, high, unit, _ = limits[name]
+                # What the user chose is valid, but for a 0 that no factor could change.
+                chosen = [*(values[values > 0] if unit is None else values).tolist(), low, high]
+                self.limits[name] = Limits(min(chosen), max(chosen), unit)
                 self.register_parameter(f"{name}_shift", nn.Parameter(torch.zeros_like(values)))
 
     @classmethod
@@ -76,21 +74,13 @@ class Constants(nn.Module):
         if unit is None:
             initial = initial.clamp(min=low)
         # An optimiser knows nothing of the limits. Left beyond them, it would get no gradient.
-        bounds = (
-            ((low / initial).log(), (high / initial).log())
-            if unit is None
-            else (
-                (low - initial) / unit,
-                (high - initial) / unit,
-            )
-        )
-        shift.data.clamp_(*(bound.to(shift) for bound in bounds))
-        value = (
-            initial * shift.to(dtype).exp() if unit is None else initial + unit * shift.to(dtype)
-        )
-        with torch.no_grad():  # what rounding left outside
-            excess = value - value.clamp(low, high)
-        return value - excess
+        ends = [
+            (end / initial).log() if unit is None else (end - initial) / unit for end in (low, high)
+        ]
+        shift.data.clamp_(*(end.to(shift) for end in ends))
+        shift = shift.to(dtype)
+        value = initial * shift.exp() if unit is None else initial + unit * shift
+        return value + (value.clamp(low, high) - value).detach()  # what rounding left outside
 
     def applied_to(self, neuron: Neuron, dtype: torch.dtype | None) -> Neuron:
         """Return the neuron with tensors in the place of these constants."""

@@ -78,7 +78,7 @@ class _Job:
         for key, tensor in given.items():
             kind, number = key.partition(" ")[0], key.rpartition(" ")[2]
             if kind == "weights":
-                sizes[key] = buffers.packed_bytes(*tensor.shape)
+                sizes[key] = buffers.packed_bytes(tensor.shape)
             elif kind == "delays":  # clamped, as a NaN would send the kernel outside its arrays
                 bounds = buffers.arguments[f"delay of {number}"], buffers.arguments["history"] - 1
                 buffers.give(key, tensor.round().long().clamp(*bounds))
@@ -91,7 +91,7 @@ class _Job:
         moments = self.groups * plan.group * tiles_for(self.steps, plan.segment_steps)
         for p, population in enumerate(plan.populations) if plan.checkpoints else ():
             size, history = self.planner.sizes[p], buffers.arguments["history"] * population.sends
-            sizes[f"kept state {p}"] = buffers.packed_bytes(moments * population.variables, size)
+            sizes[f"kept state {p}"] = buffers.packed_bytes((moments * population.variables, size))
             sizes[f"kept spikes {p}"] = (
                 tiles_for(moments * history * tiles_for(size), 2) * 2 * LANES
             )
@@ -167,8 +167,8 @@ class _Job:
         }
         transposed = self._transposed(plan)
         out.reserve(
-            {f"d {key}": n * out.packed_bytes(*like.shape) for key, (n, like) in packed.items()}
-            | {key: out.packed_bytes(*w.shape, PRODUCT_LANES) for key, w in transposed.items()}
+            {f"d {key}": n * out.packed_bytes(like.shape) for key, (n, like) in packed.items()}
+            | {key: out.packed_bytes(w.shape, PRODUCT_LANES) for key, w in transposed.items()}
         )
         for key, weights in transposed.items():
             out.pack(key, weights, PRODUCT_LANES)

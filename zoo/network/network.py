@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -110,7 +111,7 @@ class Network(nn.Module):
     def neurons(self, dtype: torch.dtype | None = None) -> dict[str, Neuron]:
         """Return each population's model, with tensors for each neuron's own constants."""
         return {
-            name: self.constants[name].applied_to(each.neuron, dtype)
+            name: cast(Constants, self.constants[name]).applied_to(each.neuron, dtype)
             if each.neuron.own_constants
             else each.neuron
             for name, each in self.graph.populations.items()

@@ -97,8 +97,8 @@ class Neuron(Settings):
             given["each"] = {**given.get("each", {}), **listed}
         if isinstance(given.get("learn"), str):
             given["learn"] = [given["learn"]]
-        for own in (given.get("each"), given.get("ranges")):
-            for name in (name for name in reals if isinstance(own, dict) and name in own):
+        for own in (each for key in ("each", "ranges") if isinstance(each := given.get(key), dict)):
+            for name in (name for name in reals if name in own):
                 if np.ndim(own[name]) != 1 or np.asarray(own[name]).dtype.kind not in "iuf":
                     raise ValueError(f"{name} must be one number, or one for each neuron")
                 given[name] = float(np.median(own[name])) if len(own[name]) else math.nan

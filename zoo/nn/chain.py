@@ -79,7 +79,8 @@ def run_chain(
     layout, first, (batch, steps, _) = _layout(links), links[0], x.shape
     stored = x if first.linear is None else first.linear.weight
     like = widened(stored)
-    weights, currents, delays = {}, {}, {}
+    weights, currents = {}, {}
+    delays: dict[str, Tensor] = {}
     neurons = {name: population.neuron for name, population in layout.populations.items()}
     for place, (layer, linear, delay) in enumerate(links):
         name = name_of(place)

@@ -88,7 +88,8 @@ def chain_at(
 ) -> tuple[list[Link], dict[Any, int], int]:
     """Return the chain that begins here for this input, its states' places, and its end."""
     links: list[Link] = []
-    places, stop = {}, start
+    places: dict[Any, int] = {}
+    stop = start
     if not isinstance(x, Tensor) or x.ndim != 3:
         return links, places, stop
     while not links or links[-1].neurons.neuron.spikes:
