@@ -1,5 +1,7 @@
 """The compiled twin of `zoo.network.noise`, which explains the generator."""
 
+from collections.abc import Iterator
+
 from zoo.kernels.lanes import WORD, Array, Value, Variable
 from zoo.kernels.target import LANES
 
@@ -20,20 +22,28 @@ def step_seed(key: Value, step: Value) -> Value:
     return _mix(key.to(WORD) ^ _mix(step.to(WORD)))
 
 
-class Background:
-    """The Poisson input of the tile that begins at the network's neuron `first`."""
+def draw_background(
+    excitation: Array,
+    seeds: Array,
+    rows: Iterator[Value],
+    first: Value,
+    levels: Array,
+    usual: int,
+    weight_pa: Value,
+) -> None:
+    """Fill these rows with the Poisson input of the tile that begins at the neuron `first`.
 
-    def __init__(self, first: Value, levels: Array, usual: int) -> None:
-        """Only the `usual` lowest levels are compared, unless a lane exceeds the last of them."""
-        self._places = (first.code.lane_numbers() + first) * NEURON_STRIDE
-        self._levels, self._usual = levels, [levels[k].item().spread() for k in range(usual)]
-
-    def counts(self, seed: Value) -> Value:
-        code, uniform = seed.code, _mix(self._places + seed) + SIGNED
-        count = Variable(code.constant(0, WORD, LANES))
-        for level in self._usual[:-1]:
-            count.value += uniform > level
-        with code.when((uniform > self._usual[-1]).any()):
-            for k in code.range(len(self._usual) - 1, MOST_NOISE_SPIKES):
-                count.value += uniform > self._levels[k].item()
-        return count.value
+    Only the `usual` lowest levels are compared, unless a lane exceeds the last of them.
+    """
+    code = first.code
+    places = (code.lane_numbers() + first) * NEURON_STRIDE
+    *lowest, rare = (levels[k].item().spread() for k in range(usual))
+    for row in rows:
+        uniform = _mix(places + seeds[row].item()) ^ SIGNED
+        negated = Variable(code.constant(0, WORD, LANES))  # a comparison gives −1 as it is
+        for level in lowest:
+            negated.value -= uniform > level
+        with code.when((uniform.largest_of_quarters() > rare.largest_of_quarters()).any()):
+            for k in code.range(usual - 1, MOST_NOISE_SPIKES):
+                negated.value -= uniform > levels[k].item()
+        excitation[row].store(negated.value.to(code.real) * -weight_pa)

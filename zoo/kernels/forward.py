@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Callable, Iterator
 
-from zoo.kernels.background import Background, step_seed
+from zoo.kernels.background import draw_background, step_seed
 from zoo.kernels.lanes import BYTE, INDEX, WORD, Array, Code, Value, Variable
-from zoo.kernels.plan import Plan, Stage
+from zoo.kernels.plan import SEGMENT_ROWS, Plan, Stage
 from zoo.kernels.synapses import Synapses
 from zoo.kernels.target import LANES
 from zoo.kernels.tracing import CURRENT, EXCITATION
@@ -21,6 +21,7 @@ class Forward(Workspace):
             target: [Synapses(each, target) for each in target.plan.incoming]
             for target in self.populations
         }
+        self._noise = self.code.scratch(plan.real, SEGMENT_ROWS, LANES)
         self.tapes: dict[Tiles, Array] = {}  # [tile, row, value, lane]
 
     def blocks(self, stage: Stage, steps: Value, backwards: bool = False) -> Iterator[list[Value]]:
@@ -61,6 +62,12 @@ class Forward(Workspace):
         tape: Array | None = None,
     ) -> None:
         """Run a tile through a block. `keep` stores its spikes, and `count` counts a segment's."""
+        if usual := population.plan.noise_levels:
+            rows = self.code.range(begin * self.group, end * self.group)
+            first = population.argument("neurons at") + tile * LANES
+            levels = population.array("noise levels", kind=WORD)
+            weight_pa = population.array("numbers")[population.plan.numbers].item()
+            draw_background(self._noise, self.seeds, rows, first, levels, usual, weight_pa)
         for member, trial in self.members():
             places = [population.state[tile, member, k] for k in range(population.variables)]
             state = [Variable(place.load()) for place in places]
@@ -124,11 +131,6 @@ class Forward(Workspace):
     ) -> Callable[[Value], Value]:
         code, plan = self.code, population.plan
         constants, offsets = population.constants(tile), population.own[tile, 0].load()
-        if plan.noise_levels:
-            first = population.argument("neurons at") + tile * LANES
-            levels = population.array("noise levels", kind=WORD)
-            background = Background(first, levels, plan.noise_levels)
-            noise_pa = population.array("numbers")[plan.numbers].item()
 
         def fire(t: Value) -> Value:
             row = t * self.group + member
@@ -137,8 +139,7 @@ class Forward(Workspace):
                 given = self._input(population, tile, trial, t)
                 drives[CURRENT].value += given.load_first(population.left(tile))
             if plan.noise_levels:
-                drawn = background.counts(self.seeds[row].item())
-                drives[EXCITATION].value = drawn.to(code.real) * noise_pa
+                drives[EXCITATION].value = self._noise[row].load()
             for synapses in self.incoming[population]:
                 synapses.deliver(tile, row, drives)
             before, arriving = ([each.value for each in part] for part in (state, drives))

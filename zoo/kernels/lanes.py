@@ -8,6 +8,7 @@ Python's own `if` and `for` run while the kernel is written, and specialise it. 
 `Code.range` run in the kernel.
 """
 
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterator
@@ -112,6 +113,15 @@ class Value:
 
     def any(self) -> "Value":
         return self.viewed_as(f"i{self.width}").differs(0)
+
+    def largest_of_quarters(self) -> "Value":
+        """Return a quarter as many lanes, which have the largest of these among them."""
+        width, largest = self.width // 4, []
+        for first in range(0, self.width, width):
+            places = ", ".join(f"i32 {first + k}" for k in range(width))
+            shuffle = f"shufflevector {self}, {self.type} poison, <{width} x i32> <{places}>"
+            largest.append(self.code.emit(shuffle, self.kind, width))
+        return functools.reduce(Value.at_least, largest)
 
     def lowest_bit(self) -> "Value":
         """Return the place of the lowest bit that is set, or 64."""

@@ -168,7 +168,7 @@ class Network(nn.Module):
             state = NetworkState(state.step, *(upload(part, like) for part in state[1:]))
         if sample_of_step is None:
             sample_of_step = torch.arange(samples)
-        elif ((sample_of_step < 0) | (sample_of_step >= samples)).any():
+        elif not _within(sample_of_step, samples):
             raise InputError(f"sample_of_step must lie in 0 to {samples - 1}")
         if noise_keys is not None and noise_keys.shape != (batch,):
             raise InputError(
@@ -243,3 +243,8 @@ class Network(nn.Module):
         found = [list(state.variables.shape), list(state.recent_spikes.shape)]
         if found != needed:
             raise InputError(f"the state has shapes {found}, but this run needs {needed}")
+
+
+def _within(numbers: Tensor, stop: int) -> bool:
+    values = numbers.cpu().numpy()
+    return not values.size or 0 <= values.min() <= values.max() < stop

@@ -92,6 +92,8 @@ class LIF(Neuron):
         spikes = spike(v_mv - self.threshold_mv, self.surrogate_width_mv)
         fired = spikes > 0
         v_mv = torch.where(fired, self.reset_mv, v_mv)
-        if hold:
+        if hold == 1:  # the paper's, for which this is less work
+            held_steps = fired.to(v_mv.dtype)
+        elif hold:
             held_steps = torch.where(fired, hold, (held_steps - 1).clamp(min=0))
         return spikes, LIFState(v_mv, i_ex_pa, i_in_pa, held_steps.detach())
