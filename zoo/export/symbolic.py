@@ -197,6 +197,9 @@ class Symbol:
     def sum(self, dim: int, keepdim: bool = False) -> "Symbol":
         return self.apply("ReduceSum", [dim], keepdims=int(keepdim))
 
+    def amax(self, dim: int, keepdim: bool = False) -> "Symbol":
+        return self.apply("ReduceMax", axes=[dim], keepdims=int(keepdim))
+
     def size(self, dim: int) -> "Symbol":
         return self._shape()[..., dim]
 
