@@ -76,6 +76,11 @@ resolve: .venv/.base
 	$(call install,.venv-brian2,--requirement $<)
 	touch $@
 
+.venv-jax/.installed: benchmarks/jax-requirements.txt .venv/.base
+	$(PYTHON) -m venv .venv-jax
+	$(call install,.venv-jax,--requirement $<)
+	touch $@
+
 # The PyTorch peers have one too.
 .venv-peers/.installed: benchmarks/peers-requirements.txt .venv/.installed
 	$(PYTHON) -m venv .venv-peers
@@ -84,8 +89,8 @@ resolve: .venv/.base
 	touch $@
 
 bench-quick: QUICK = --quick
-bench bench-quick: setup .venv-peers/.installed .venv-brian2/.installed
-	.venv-peers/$(SCRIPTS)/python -m benchmarks.training $(QUICK)
+bench bench-quick: setup .venv-peers/.installed .venv-brian2/.installed .venv-jax/.installed
+	.venv-peers/$(SCRIPTS)/python -m benchmarks.training --jax-python .venv-jax/$(SCRIPTS)/python $(QUICK)
 	$(BIN)/python -m benchmarks.inference --brian2-python .venv-brian2/$(SCRIPTS)/python $(QUICK)
 	$(BIN)/python -m benchmarks.scaling $(QUICK)
 	$(BIN)/python -m benchmarks.trials $(QUICK)

@@ -1,10 +1,12 @@
 """The `somatozoo` command."""
 
+import gc
 import importlib
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from _somatozoo.errors import InputError
 from zoo.cli.arguments import parse_arguments
@@ -22,6 +24,20 @@ class _StandardError(logging.Handler):
         )
 
 
+def _command(name: str) -> ModuleType:
+    """Each command has a module, so that only those that need torch wait for it."""
+    module = f"zoo.cli.commands.{name}"
+    if "torch" in sys.modules or not gc.isenabled():  # within another program
+        return importlib.import_module(module)
+    # Imports leave no garbage, and looking for it among them costs a quarter of their time.
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for a user's mistake."""
     # Read when torch is imported. By default its idle threads spin, which takes the cores from
@@ -36,9 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         logger.addHandler(handler)
     try:
         arguments = parse_arguments(argv)
-        # A module for each command, so that only those that need torch wait for it.
         with checked_outputs(arguments):
-            importlib.import_module(f"zoo.cli.commands.{arguments.command}").run(arguments)
+            _command(arguments.command).run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

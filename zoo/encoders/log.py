@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 
 import torch
 from pydantic import Field
-from scipy.special import lambertw
 from torch import Tensor
 
 from zoo.encoders.base import ENCODERS, Encoder, EncoderSettings
@@ -39,7 +38,7 @@ class LogEncoder(Encoder):
         super().__init__(settings, channels)
         self.afferents = channels * (2 if settings.parts == "both" else 1)
         slope = settings.log_factor + 1
-        self.u = float(-slope * lambertw(-math.exp(-1 / slope) / slope, -1).real - 1)
+        self.u = _root_of_log(slope)
         self.register_buffer("scale", torch.ones(self.afferents))
 
     def _parts(self, departures: Tensor) -> Tensor:
@@ -66,3 +65,11 @@ class LogEncoder(Encoder):
     def encode(self, signals: Tensor, rate_hz: float) -> Tensor:
         compressed = torch.log1p(self._parts(signals - self.baseline) * (self.u / self.scale))
         return self.settings.rest_pa + self.settings.range_pa / math.log1p(self.u) * compressed
+
+
+def _root_of_log(slope: float) -> float:
+    """Return the u > 0 for which u = slope · ln(1 + u), by Newton's method from above."""
+    u = 2 * slope**2
+    while (lower := u - (u - slope * math.log1p(u)) / (1 - slope / (1 + u))) < u:
+        u = lower
+    return u

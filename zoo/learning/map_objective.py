@@ -92,7 +92,10 @@ def output_error(
         error += learning.linear_error * (counts - target)
     at_rest = windows.integral_s((load.amax(2, keepdim=True) > AT_REST).to(load)) == 0
     far = bumps.amax(1, keepdim=True) < 0.01
-    error *= torch.where(at_rest, learning.rest_weight, torch.where(far, learning.far_weight, 1))
+    in_contact = torch.where(far, learning.far_weight, 1.0)
+    error *= torch.addcmul(
+        learning.rest_weight * at_rest, (~at_rest).to(error), in_contact.to(error)
+    )
     if learning.position_weight:
         alone = positions_mm[:, 1:].isnan().flatten(1).all(1)[:, None, None]
         weight = learning.position_weight * alone * pressed_s[..., :1]

@@ -7,7 +7,6 @@ import functools
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from zoo.kernels.interface import kernel
 from zoo.readouts.contacts import ContactDecoder, Decoding
@@ -65,6 +64,8 @@ class FilteredDecoder(ContactDecoder):
 def _neighbours(positions: bytes) -> np.ndarray:
     """[neuron, 8], padded with the number of neurons."""
     positions_mm = np.frombuffer(positions).reshape(-1, 2)
+    from scipy.spatial import KDTree  # slow to import, and only a chip's readout needs it
+
     distance_mm, index = KDTree(positions_mm).query(positions_mm, k=range(2, 10))
     near = distance_mm <= _REACH_SPACINGS * np.median(distance_mm[:, 2])
     return np.where(near, index, len(positions_mm))
