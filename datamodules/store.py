@@ -89,9 +89,15 @@ def _check_on_disk(name: str, dataset: h5py.Dataset) -> None:
 
 
 class _PatientFile(io.FileIO):
-    """Keeps a failed write from HDF5, which would crash the process as it closes the file."""
+    """Keeps a failed write from HDF5, which would crash the process as it closes the file.
 
-    failure: OSError | None = None
+    HDF5 also reads back what it wrote, so what did not reach the disk is held in memory.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
 
     def write(self, content: Any) -> int:
         rest = whole = memoryview(content).cast("B")
@@ -100,6 +106,18 @@ class _PatientFile(io.FileIO):
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error.with_traceback(None)
+        if rest:
+            self._unwritten.append((self.tell(), bytes(rest)))
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, whole = self.tell(), memoryview(buffer).cast("B")
+        whole[:] = bytes(len(whole))
+        super().readinto(whole)
+        for place, content in self._unwritten:
+            first, end = max(place, start), min(place + len(content), start + len(whole))
+            if first < end:
+                whole[first - start : end - start] = content[first - place : end - place]
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
@@ -116,13 +134,14 @@ class _PatientFile(io.FileIO):
 
 def write_store(path: Path, family: str, arrays: Mapping[str, Any]) -> None:
     """Write the arrays that are not None. Lazy ones are copied a trial at a time."""
-    with replacing(path) as temporary, _PatientFile(temporary, "w+") as target:
+    with replacing(path) as temporary, _PatientFile(temporary) as target:
         try:
             with h5py.File(target, "w") as file:
                 file.attrs.update(somatozoo_format=FORMAT_VERSION, family=family)
                 for name, values in arrays.items():
                     if values is not None:
                         _write_array(file, name, values, target)
+                        target.check()
         finally:
             target.check()
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from datamodules.store import _PatientFile
 from tests import netlists
 from tests.children import command, side_by_side
 from zoo.dynapse import netlist_file, write_netlist
@@ -62,6 +63,22 @@ def test_a_full_disk_during_convert_export_or_predict(tmp_path):
         assert (status, Path(out).read_text()) == (2, "old")
         assert said.splitlines()[-1].startswith(f"somatozoo: error: {out}: ")
     assert set(tmp_path.rglob("*")) == {chip, chip / "biases.txt", *(out for out, _ in jobs)}
+
+
+def test_hdf5_reads_back_what_did_not_reach_the_disk(tmp_path):
+    """It would otherwise parse whatever lay in its buffer, and now and then crash."""
+
+    def job():
+        with _PatientFile(tmp_path / "a") as file:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (4, 4))
+            for place, content in (0, b"abcdef"), (2, b"X"), (7, b"Y"):
+                file.seek(place)
+                file.write(content)
+            file.seek(1)
+            file.readinto(buffer := bytearray(b"?" * 8))
+            return not (file.failure and buffer == b"bXdef\0Y\0")
+
+    assert side_by_side(job)[0].status == 0
 
 
 def test_a_netlist_is_not_written_without_its_biases(tmp_path, monkeypatch):
