@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zoo.models import SpikingModel
 from zoo.network import Activity, Network, Spikes
-from zoo.readouts.base import CountDecoder
+from zoo.readouts.base import CountDecoder, Readout
 
 _LONGEST_STEPS = 20_000
 
@@ -49,8 +49,8 @@ def watching(network: Network) -> Iterator[dict[str, Any]]:
 
 
 @torch.no_grad()
-def compare(model: SpikingModel, on_chip: Mapping[str, Any]) -> Comparison:
-    """Run the model on what a chip was `watching`, and read both out in the same way."""
+def compare(model: SpikingModel, tuned: Readout, on_chip: Mapping[str, Any]) -> Comparison:
+    """Run the model on what a chip was `watching`, and read both out; the chip by `tuned`."""
     readout, sizes = model.readout, model.network.layout.sizes
     activities = model.network(on_chip["inputs"], **on_chip["options"]), on_chip["activity"]
     bins = max(min(activities[1].state.step, _LONGEST_STEPS) // readout.bin_steps, 1)
@@ -61,13 +61,11 @@ def compare(model: SpikingModel, on_chip: Mapping[str, Any]) -> Comparison:
         if not readout.outputs.episodic or name not in ("start_s", "end_s")
     ]
 
-    def side(activity: Activity) -> Side:
-        spikes, counts = {}, {}
+    def side(activity: Activity, readout: Readout) -> Side:
+        spikes, counts = {}, {name: each[:1, :bins] for name, each in activity.counts.items()}
         for name, own in activity.spikes.items():
             shown = (own.trial == 0) & (own.step < steps)
-            _, step, neuron = spikes[name] = Spikes(*(each[shown].long() for each in own))
-            counts[name] = torch.zeros(1, bins, sizes[name])
-            counts[name][0].index_put_((step // readout.bin_steps, neuron), torch.ones(()), True)
+            spikes[name] = Spikes(*(each[shown].long() for each in own))
         decoder = readout.decoder()
         records = decoder.read(Activity(counts, spikes, activity.state), steps) + decoder.ongoing
         if isinstance(decoder, CountDecoder):
@@ -80,5 +78,5 @@ def compare(model: SpikingModel, on_chip: Mapping[str, Any]) -> Comparison:
             estimates[lasting] = torch.tensor([float(getattr(each, name)) for name in names])
         return Side(spikes, estimates)
 
-    in_model, on_the_chip = map(side, activities)
+    in_model, on_the_chip = map(side, activities, (readout, tuned))
     return Comparison(in_model, on_the_chip, names, sizes, steps, readout.bin_steps, dt_ms)

@@ -48,6 +48,7 @@ class DeploymentFolder:
         self.model = self.path / "model.ckpt"
         self.quantised = self.path / "quantised.npz"
         self.calibration = self.path / "calibration.json"
+        self.readout = self.path / "readout.npz"
         self.progress = self.path / "progress.npz"
         self.metrics = self.path / "metrics.json"
         self.report = self.path / "report.html"
@@ -69,6 +70,7 @@ class DeploymentFolder:
             self.progress,
             self.quantised,
             self.calibration,
+            self.readout,
         )
 
     def target(self) -> Target:
@@ -174,6 +176,8 @@ class DeploymentFolder:
             log.warning(warning)
             metrics["warnings"].append(warning)
         metrics["warnings"] += write_netlist(self.path, netlist)
+        if stages.design.off_chip:
+            save_state(self.readout, {}, stages.design.off_chip)
         metrics["unusual_biases"] = unusual_biases(netlist)
         title = f"{stages.model.task.capitalize()} on DYNAP-SE"
         write_report(self.report, title, sections(netlist, metrics, target, headline, comparison))
@@ -216,7 +220,9 @@ class DeploymentFolder:
         with concerning(self.path / NETLIST_FILE):
             network = ChipNetwork(model.network, board or emulator, netlist, slowdown)
         network.on_noise = emulator.restart_noise
-        return model_on(model, network, target.settings)
+        off_chip = load_state(self.readout)[1] if metrics.get("readout_tuned") else None
+        with concerning(self.readout), parsing("file"):
+            return model_on(model, network, target.settings, off_chip)
 
     def _quantised_by(
         self, recipe: str, data: Any

@@ -13,7 +13,10 @@ from zoo.dynapse.hardware import CAM_ENTRIES, CORES, NEURONS_PER_CORE, TAGS, UNU
 from zoo.dynapse.netlist import Label, Netlist
 from zoo.dynapse.placement import allot_generators
 from zoo.dynapse.relays import relay_addresses, with_relays
+from zoo.dynapse.response import Response
 from zoo.dynapse.rounding import SMALL, count_entries, fill_slots
+
+OFF_CHIP = "off chip "  # in front of such a name, where it stands among those of populations
 
 _TYPICAL_HZ = 25.0
 _SETTLING_TAUS = 4  # after so many of its slowest time constant, a network counts as at rest
@@ -30,6 +33,7 @@ class Layer:
     may_inhibit: np.ndarray  # [neuron, input]
     model_thresholds_hz: np.ndarray  # [neuron]
     core: CoreSettings  # what its cores share; their thresholds are in the design
+    response: Response  # of the model's neurons
     unpruned: np.ndarray  # [neuron, input]: the weights as they were lowered, with every input
     pool: np.ndarray  # the addresses that it may use
     # What matching and fine-tuning change.
@@ -60,6 +64,8 @@ class Design:
     circuit: Circuit = MEASURED  # for which the biases are chosen
     # The address of the neuron that passes on each generator's spikes, if they have such.
     relays: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    # The trained weights that hear the chip's spikes in software, by their names in the model.
+    off_chip: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -140,14 +146,20 @@ class Design:
 
     def state(self) -> dict[str, np.ndarray]:
         """A copy of all that changes after lowering."""
-        return {"thresholds_hz": self.thresholds_hz.copy()} | {
-            f"{name}.{key}": getattr(layer, key).copy()
-            for name, layer in self.layers.items()
-            for key in _CHANGING
-        }
+        off_chip = {f"{OFF_CHIP}{name}": each.copy() for name, each in self.off_chip.items()}
+        return (
+            off_chip
+            | {"thresholds_hz": self.thresholds_hz.copy()}
+            | {
+                f"{name}.{key}": getattr(layer, key).copy()
+                for name, layer in self.layers.items()
+                for key in _CHANGING
+            }
+        )
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         self.thresholds_hz = state["thresholds_hz"].copy()
+        self.off_chip = {n: state.get(f"{OFF_CHIP}{n}", x).copy() for n, x in self.off_chip.items()}
         for name, layer in self.layers.items():
             for key in _CHANGING:
                 setattr(layer, key, state[f"{name}.{key}"].copy())

@@ -44,7 +44,7 @@ class Fitting:
 
     def announce(self, updates_done: int) -> None:
         """Log the board time that is still needed."""
-        seconds = self._stages.rehearse(self._tuning, updates_done)
+        seconds, self._without_chip = self._stages.rehearse(self._tuning, updates_done)
         if self._calibrated and self._calibration is None:
             seconds = {"calibration": usual_board_seconds(self._stages.design.cores)} | seconds
         parts = ", ".join(f"{purpose} {each / 60:.1f}" for purpose, each in seconds.items())
@@ -89,12 +89,14 @@ class Fitting:
             log.warning(warning)
         return metrics | {
             "chip_after": after,
+            "without_chip": self._without_chip,
             "validation": validation,
             "power_uw": power["active"]["total"],
             "rest_power_uw": power["rest"]["total"],
             "power_breakdown_uw": power,
             "chip_time_s": chip.stimulus_seconds,
             "board_time_s": chip.board_seconds,
+            "readout_tuned": bool(design.off_chip),
             "calibrated": self._calibrated,
             "slowdown": stages.slowdown,
             "warnings": progress.warnings + warnings,

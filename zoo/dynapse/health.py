@@ -60,7 +60,7 @@ def probed_faults(design: Design, measured: Mapping[str, Measured]) -> list[str]
 
 def running_faults(design: Design, on_chip: Lesson, in_model: Lesson, slowdown: float) -> list[str]:
     """Return a warning for each core that is silent or saturated on excerpts of real trials."""
-    warnings, active = [], on_chip.active if on_chip.active.any() else ~on_chip.active
+    warnings, active = [], on_chip.busy
     for name, layer in design.layers.items():
         chip_hz, model_hz = (
             x.counts[name][active].mean(0) / x.window_s / slowdown for x in (on_chip, in_model)

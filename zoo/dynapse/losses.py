@@ -13,13 +13,14 @@ from zoo.dynapse.chip_network import ChipNetwork, HelperNetwork
 from zoo.dynapse.design import Design
 from zoo.dynapse.emulator import Emulation, Emulator
 from zoo.dynapse.netlist import Netlist
-from zoo.dynapse.response import measure_response
+from zoo.dynapse.response import measure_response, typical
 from zoo.dynapse.rounding import LARGE, SIGNS
 from zoo.network import Network
 
 NO_DELAYS, CHIP_NEURON = "dropped delays and adaptation", "the chip's neuron"
 PRUNING, ROUNDING = "pruning", "rounding"
-_ADAPTATION = {"adaptation_ns", "adaptation_pa"}  # the constants that switch it off at 0
+# The constants that switch it off at 0. Any other neuron's counts as a part of that neuron.
+_ADAPTATION = {"adexp": ("adaptation_ns", "adaptation_pa"), "adlif": ("a", "b")}
 
 
 def single_steps(
@@ -30,7 +31,7 @@ def single_steps(
     `design` is as it was lowered. A chip's neuron has neither delays nor the model's adaptation,
     so its network has taken that step too, and is to be compared with that one.
     """
-    yield NO_DELAYS, _without_delays_and_adaptation(network, design)
+    yield NO_DELAYS, _without_delays_and_adaptation(network, design, slowdown)
     unlimited = replace(design, relays=design.relays[:0])
     chip = _UnlimitedWiring(unlimited, emulation)
     yield CHIP_NEURON, ChipNetwork(network, chip, unlimited.netlist(), slowdown)
@@ -75,32 +76,39 @@ def _rescaled(network: Network, factors: Mapping[str, np.ndarray]) -> Network:
 
 
 @torch.no_grad()
-def _without_delays_and_adaptation(network: Network, design: Design) -> Network | None:
-    """As in lowering, weights and offsets make up for what adaptation does to a steady rate."""
-    graph, populations = network.graph, dict(network.graph.populations)
+def _without_delays_and_adaptation(
+    network: Network, design: Design, slowdown: float
+) -> Network | None:
+    """As in lowering, weights and offsets make up for what adaptation does to the mean rate."""
+    graph, adapting = network.graph, {}
     for name in design.layers:
-        neuron = populations[name].neuron
-        dropped = neuron.model_copy(update=dict.fromkeys(_ADAPTATION & dict(neuron).keys(), 0.0))
-        populations[name] = populations[name].model_copy(update={"neuron": dropped})
+        population = typical(network, name)
+        keys = _ADAPTATION.get(population.neuron.model, ())
+        if any(getattr(population.neuron, key) for key in keys):
+            dropped = population.neuron.model_copy(update=dict.fromkeys(keys, 0.0))
+            adapting[name] = population.model_copy(update={"neuron": dropped})
     # One step is the least that a loop allows.
     projections = tuple(
-        each.model_copy(update={"delay_ms": min(each.delay_ms, graph.dt_ms)})
+        each.model_copy(update={"delay_ms": min(each.delay_ms, graph.dt_ms), "max_delay_ms": None})
+        if each.target in design.layers
+        else each
         for each in graph.projections
     )
-    if (populations, projections) == (graph.populations, graph.projections):
+    if not adapting and projections == graph.projections:
         return None
-    copied = _copy(network, populations=populations, projections=projections)
-    for name in (name for name in design.layers if populations[name] != graph.populations[name]):
+    copied = _copy(network, populations=graph.populations | adapting, projections=projections)
+    for name, population in adapting.items():
         old, new = (
-            measure_response(name, x[name], graph.dt_ms) for x in (graph.populations, populations)
+            design.layers[name].response,
+            measure_response(name, population, graph.dt_ms, slowdown),
         )
-        offsets_pa = copied.offsets_pa[name]
-        offsets_pa.copy_(
-            (old.hz_per_pa * offsets_pa + new.threshold_hz - old.threshold_hz) / new.hz_per_pa
-        )
+        # The design's rates are those of the chip, which may run slower.
+        offsets_pa = copied.offsets_pa[name].detach().numpy()
+        excess_hz = slowdown * (old.hz_per_pa * offsets_pa - np.ravel(old.threshold_hz))
+        offsets_pa[:] = (excess_hz + new.threshold_hz) / new.hz_per_pa
         for projection in network.layout.incoming[name]:
-            weights_pa = copied.weights_pa[projection.name]
-            weights_pa *= torch.where(
+            weights_pa = copied.weights_pa[projection.name].detach().numpy().T
+            weights_pa *= np.where(
                 weights_pa > 0,
                 old.excitation_per_pa / new.excitation_per_pa,
                 old.inhibition_per_pa / new.inhibition_per_pa,

@@ -7,11 +7,12 @@ from typing import Literal
 import numpy as np
 
 from _somatozoo.errors import InputError, suggestion
+from zoo.dynapse.chip_network import integrators
 from zoo.dynapse.circuit import MEASURED, Circuit, CoreSettings, threshold_range_hz
 from zoo.dynapse.design import Design, Layer, compensation
 from zoo.dynapse.hardware import CAM_ENTRIES, CORES, NEURONS_PER_CORE, UNUSED
 from zoo.dynapse.placement import allot_neurons
-from zoo.dynapse.response import measure_response
+from zoo.dynapse.response import fit_lines, measure_response, typical
 from zoo.dynapse.rounding import choose_efficacies, prune
 from zoo.network import Graph, Network
 from zoo.network.layout import consecutive
@@ -20,6 +21,7 @@ from zoo.network.timescale import stretched
 Scheme = Literal["counts", "2bit"]
 
 _NOTICEABLE_DELAY_MS = 5.0
+_STEADY_MODELS = "lif", "cuba", "adexp", "izhikevich"  # what a constant current shows of them holds
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +37,7 @@ def lower(
     *,
     circuit: Circuit = MEASURED,
     relays: bool = True,
+    windows_hz: Mapping[str, np.ndarray] | None = None,
 ) -> Design:
     """A design whose `netlist()` passes the validator, or an InputError that names the limit.
 
@@ -49,6 +52,8 @@ def lower(
             model's. A spike's charge stays the same.
         circuit: for which the biases are chosen, such as a `Calibration`'s.
         relays: whether an input for several chips passes through relay neurons on one.
+        windows_hz: each population's [window, neuron] rates on data. With them, a neuron that
+            resonates, bursts or has constants of its own is lowered by what it did there.
     """
     graph, sizes = network.graph, network.layout.sizes
     for name in set(inputs) - sizes.keys():
@@ -56,9 +61,18 @@ def lower(
     if scheme not in ("counts", "2bit"):
         raise InputError(f"the scheme must be 'counts' or '2bit', not {scheme!r}")
     outside = {n: sizes[n] for n, p in graph.populations.items() if p.is_source or n in inputs}
-    inside = {name: sizes[name] for name in graph.receivers_first() if name not in outside}
+    inside = {
+        n: sizes[n] for n in graph.receivers_first() if n not in (*outside, *integrators(graph))
+    }
+    for name in set(integrators(graph)) & outside.keys():
+        raise InputError(
+            f"population '{name}' takes the input and never spikes, and the chip takes only "
+            "spikes. Give it a spiking neuron"
+        )
     _check_projections(graph, outside, inside)
-    targets = {n: {p.target for p in graph.projections if p.source == n} for n in inside}
+    targets = {
+        n: {p.target for p in graph.projections if p.source == n} & inside.keys() for n in inside
+    }
     pools = allot_neurons(inside, targets)
 
     design = Design(outside, {}, np.zeros(CORES), CAM_ENTRIES if scheme == "counts" else 1, circuit)
@@ -66,8 +80,11 @@ def lower(
     rates = np.concatenate([rates_hz[n] if rates_hz else np.ones(sizes[n]) for n in spans])
     rates = np.maximum(rates, 0.1 * rates.mean() or 1).astype(float)  # silent so far is not useless
     gain = np.concatenate([np.full(sizes[n], (gains or {}).get(n, 1.0)) for n in spans])
+    seen_hz = np.concatenate([windows_hz[name] for name in spans], 1) if windows_hz else None
     for name, pool in pools.items():
-        layer = _lower_layer(network, name, design, pool, spans, rates * gain, gain, masks or {})
+        layer = _lower_layer(
+            network, name, design, pool, spans, rates * gain, gain, masks or {}, seen_hz
+        )
         if taus_ms and name in taus_ms:
             layer.core = layer.core._replace(tau_ex_ms=taus_ms[name][0], tau_in_ms=taus_ms[name][1])
         design.layers[name] = layer
@@ -80,15 +97,20 @@ def lower(
 def slowed(network: Network, factor: float) -> Network:
     """Return a copy whose steps last `factor` times as long, with the same spikes step for step."""
     slower = Network(stretched(network.graph, factor))
-    slower.load_state_dict(network.state_dict())
+    slower.load_state_dict(
+        {
+            key: factor * x if key.endswith(("_ms", "_pf")) and ".initial_" in key else x
+            for key, x in network.state_dict().items()
+        }
+    )
     return slower
 
 
 def _check_projections(graph: Graph, outside: Collection[str], inside: Collection[str]) -> None:
     if not inside:
         raise InputError(
-            f"population '{next(iter(outside))}' and all others are inputs, and a netlist needs "
-            "at least 1 neuron. Add a population for them to project to"
+            f"population '{next(iter(outside))}' and all others are inputs or never spike, and a "
+            "netlist needs at least 1 neuron. Add a population for them to project to"
         )
     for projection in graph.projections:
         if projection.target in outside:
@@ -96,10 +118,11 @@ def _check_projections(graph: Graph, outside: Collection[str], inside: Collectio
                 f"population '{projection.target}' is an input, and a spike generator has at most "
                 f"0 synapses. Remove the projection {projection.name}"
             )
-        if projection.delay_ms > _NOTICEABLE_DELAY_MS:
+        delay_ms = projection.max_delay_ms or projection.delay_ms
+        if delay_ms > max(_NOTICEABLE_DELAY_MS, graph.dt_ms) and projection.target in inside:
             log.warning(
                 "%s: the chip has no delays, so its %g ms are dropped",
-                *(projection.name, projection.delay_ms),
+                *(projection.name, delay_ms),
             )
 
 
@@ -112,16 +135,24 @@ def _lower_layer(
     rates_hz: np.ndarray,
     gains: np.ndarray,
     masks: Mapping[str, np.ndarray],
+    seen_hz: np.ndarray | None,
 ) -> Layer:
     """Also sets the thresholds of the layer's cores."""
-    population, size = network.graph.populations[name], network.layout.sizes[name]
+    population, size = typical(network, name), network.layout.sizes[name]
     response = measure_response(name, population, network.graph.dt_ms)
     offsets_pa = network.offsets_pa[name].detach().cpu().double().numpy()
     senders, trainable, weights_pa, may_excite, may_inhibit = _inputs(network, name, spans, masks)
     if not (np.isfinite(weights_pa).all() and np.isfinite(offsets_pa).all()):
         raise InputError(f"population '{name}' has weights or offsets that are not finite; retrain")
+    neuron = network.graph.populations[name].neuron
+    if neuron.model in _STEADY_MODELS and not neuron.own_constants:
+        seen_hz = None
+    if seen_hz is not None:
+        response = fit_lines(
+            response, offsets_pa, seen_hz[:, senders] @ weights_pa.T, seen_hz[:, spans[name]]
+        )
     gain = gains[spans[name].start]
-    wanted_hz = gain * (response.threshold_hz - response.hz_per_pa * offsets_pa)
+    wanted_hz = gain * (np.ravel(response.threshold_hz) - response.hz_per_pa * offsets_pa)
     per_pa = np.where(weights_pa > 0, response.excitation_per_pa, response.inhibition_per_pa)
     weights, rates_hz = weights_pa * per_pa * gain / gains[senders], rates_hz[senders]
 
@@ -137,7 +168,13 @@ def _lower_layer(
     for core in np.unique(cores):
         highest_hz = threshold_range_hz(refractory_ms)[1]
         design.thresholds_hz[core] = min(wanted_hz[cores == core].mean(), highest_hz)
-    weights *= compensation(wanted_hz, design.thresholds_hz[cores])[:, None]
+    if seen_hz is None:
+        weights *= compensation(wanted_hz, design.thresholds_hz[cores])[:, None]
+    else:  # such thresholds lie too far apart for a factor, so the mean input makes up for them
+        mean_hz = np.abs(weights) * seen_hz[:, senders].mean(0) * gains[senders]
+        lack_hz = design.thresholds_hz[cores] - wanted_hz
+        shares = lack_hz / np.maximum(mean_hz.sum(1), 1e-9)
+        weights += shares.clip(-1, 1)[:, None] * np.abs(weights)
 
     unpruned, crowded = weights.copy(), (may_excite | may_inhibit).sum(1) > CAM_ENTRIES
     if crowded.any():
@@ -147,6 +184,10 @@ def _lower_layer(
         log.info("%s: pruned %d neurons with over %d inputs", name, crowded.sum(), CAM_ENTRIES)
     efficacies = choose_efficacies(weights, rates_hz, design.most_entries)
     taus_ms = constant("tau_ex_ms", 8, 1, 200), constant("tau_in_ms", 4, 1, 200)
+    if not population.neuron.has_synapses:
+        # The chip's membrane is quick, so its synapses take over much of the model's memory.
+        memory_ms = constant("tau_synapse_ms", 0, 0, 200) + constant("tau_ms", 0, 0, 400) / 2
+        taus_ms = (float(np.clip(memory_ms, min(2 * network.graph.dt_ms, 200), 200)),) * 2
     return Layer(
         senders=senders,
         sender_rates_hz=rates_hz,
@@ -155,6 +196,7 @@ def _lower_layer(
         may_inhibit=may_inhibit,
         model_thresholds_hz=wanted_hz,
         core=CoreSettings(0.0, efficacies, *taus_ms, refractory_ms),
+        response=response,
         unpruned=unpruned,
         pool=pool,
         weights=weights,

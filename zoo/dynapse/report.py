@@ -32,7 +32,8 @@ def sections(
     )
     summary = (
         f"On {data_kind(metrics)} test data the {headline} is {result} on the chip, and "
-        f"{reference} in software with the same readout. The target is {chip}."
+        f"{reference} in software with the same readout. The target is {chip}. With a chip "
+        f"that never fires it would be {format_value(metrics['without_chip'])}."
     )
     stages = (
         "float is the trained model. lowered is its netlist, and quantised that netlist after "
@@ -56,7 +57,7 @@ def sections(
         Section("Each stage", stages, table=stage_table(metrics)),
         Section(
             "The chip beside the model",
-            "The first test trial, with the same input spikes. Both go through the same readout.",
+            "The first test trial, with the same input spikes.",
             _side_by_side(trial, {label.population for label in netlist.neurons}),
         ),
         Section(
@@ -95,9 +96,12 @@ def _about_losses(metrics: Mapping[str, Any], headline: str) -> str:
             "which can have no delays, starts from the row above it. "
         )
     text += "Mismatch is all that sets the target apart from an ideal chip."
+    if metrics["readout_tuned"]:
+        text += " Retraining and fine-tuning also move the readout's trained weights."
     if validation := metrics["validation"]:
         before, after = (format_value(validation[key]) for key in ("before", "after"))
-        text += f" On validation data, fine-tuning began at {before} and ended at {after}"
+        text += f" Fine-tuning began at a validation {validation['metric']} of {before}"
+        text += f", and ended at {after}"
         text += ": it made things worse, and was undone." if validation["undone"] else "."
     return text
 

@@ -11,8 +11,8 @@ import torch
 
 from _somatozoo.errors import InputError
 from zoo.dynapse.chip_network import HelperNetwork
-from zoo.dynapse.circuit import CHORD_HZ
-from zoo.network import Graph, Population, Projection, noise_keys
+from zoo.dynapse.circuit import CHORD_HZ, Values
+from zoo.network import Graph, Network, Population, Projection, noise_keys
 from zoo.neurons import SpikeSource
 
 _SETTLING_MS, _COUNTING_MS, _REPEATS = 500, 1000, 4
@@ -20,10 +20,12 @@ _MAGNITUDES = np.geomspace(1e-4, 1e5, 320)
 
 
 class Response(NamedTuple):
-    threshold_hz: float  # of a neuron with no offset
+    """One number for a population, or [neuron, 1] where its neurons differ."""
+
+    threshold_hz: Values  # of a neuron with no offset
     hz_per_pa: float  # of an offset
-    excitation_per_pa: float  # the weight that 1 pA of a model's weight amounts to
-    inhibition_per_pa: float
+    excitation_per_pa: Values  # the weight that 1 pA of a model's weight amounts to
+    inhibition_per_pa: Values
 
 
 def level_at(rate_hz: np.ndarray | float, levels: np.ndarray, curves_hz: np.ndarray) -> np.ndarray:
@@ -40,13 +42,57 @@ def level_at(rate_hz: np.ndarray | float, levels: np.ndarray, curves_hz: np.ndar
     return levels[above - 1] + fraction * (levels[above] - levels[above - 1])
 
 
-def measure_response(name: str, population: Population, dt_ms: float) -> Response:
-    """By running the neuron, with its bias and noise, so that any model can be lowered."""
+def typical(network: Network, name: str) -> Population:
+    """Return the population with the median of each constant that differs between its neurons."""
+    population, trained = network.graph.populations[name], network.neurons()[name]
+    medians = {key: float(getattr(trained, key).detach().median()) for key in trained.own_constants}
+    alike = population.neuron.model_copy(update=medians | {"each": {}, "ranges": {}, "learn": ()})
+    return population.model_copy(update={"neuron": alike})
+
+
+def fit_lines(
+    typical: Response, offsets_pa: np.ndarray, drive_pa_hz: np.ndarray, rates_hz: np.ndarray
+) -> Response:
+    """Give each neuron the line whose rate has the mean and the spread that its own had.
+
+    The arguments are [window, neuron]: the sum of weight times input rate, and the rate. Unlike
+    a steady current, real input also shows what a neuron makes of changes.
+    """
+    mean_hz, neuron = rates_hz.mean(0), np.arange(len(offsets_pa))
+    knees = drive_pa_hz.mean(0) + np.linspace(-2, 1.5, 15)[:, None] * drive_pa_hz.std(0)
+    above = ((drive_pa_hz - knee).clip(min=0) for knee in knees)
+    means, spreads = np.array([(each.mean(0), each.std(0)) for each in above]).swapaxes(0, 1)
+    if not (known := (mean_hz > 0) & (means[0] > 0)).any():
+        return typical
+    with np.errstate(divide="ignore", invalid="ignore"):
+        unlike = np.abs(spreads / means - rates_hz.std(0) / mean_hz)
+        best = np.nan_to_num(unlike, nan=np.inf).argmin(0)
+        per_pa = mean_hz / means[best, neuron]
+    # A neuron that never fired starts as an ordinary one, so that retraining can use it. One whose
+    # input hardly varied would get weights beside which all others round to nothing.
+    usual = np.median(per_pa[known])
+    per_pa = np.where(known, per_pa, usual).clip(max=3 * usual)
+    best = np.abs(per_pa * means - mean_hz).argmin(0)
+    thresholds_hz = per_pa * (knees + means)[best, neuron] - mean_hz
+    thresholds_hz += typical.hz_per_pa * offsets_pa
+    return Response(thresholds_hz[:, None], typical.hz_per_pa, per_pa[:, None], per_pa[:, None])
+
+
+def measure_response(
+    name: str, population: Population, dt_ms: float, slowdown: float = 1
+) -> Response:
+    """Run the neuron, with its bias and noise, so that any model can be lowered.
+
+    The line goes through the rates that lie on the chord once they are slowed by `slowdown`.
+    """
     currents_pa = np.concatenate([-_MAGNITUDES[::-1], _MAGNITUDES])
     curve_hz = _rates_hz(population, dt_ms, currents_pa, 0 * currents_pa)
-    chord_hz = CHORD_HZ * min(0.6 * curve_hz.max() / CHORD_HZ[1], 1)
-    low_pa, high_pa = (currents_pa[np.argmax(curve_hz >= rate)] for rate in chord_hz)
-    if not high_pa > low_pa:
+    for faster in (1, 4, 16):  # a quick neuron may jump from silence to beyond the chord
+        chord_hz = CHORD_HZ * min(0.6 * curve_hz.max() / CHORD_HZ[1], faster * slowdown)
+        low_pa, high_pa = (currents_pa[np.argmax(curve_hz >= rate)] for rate in chord_hz)
+        if high_pa > low_pa:
+            break
+    else:
         raise InputError(
             f"population '{name}': its firing rate does not rise gradually with its input, as a "
             "chip neuron's does; change its neuron's parameters"

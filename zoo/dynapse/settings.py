@@ -17,6 +17,7 @@ class Tuning(Settings):
     batch_size: PositiveInt | None = None  # excerpts of trials played for one update
     weight_step: NonNegativeFloat | None = None  # Adam's step, in large CAM entries
     threshold_step_hz: NonNegativeFloat | None = None
+    readout_step: NonNegativeFloat | None = None  # of a trained readout, over its weights' size
 
 
 class DeploySettings(Settings):

@@ -61,13 +61,9 @@ class Stages:
         self.model, self._data, self._settings = model, data, settings
         self.adapter = Adapter(model, settings, circuit)
         self._training = data.train_dataloader()
-        self._in_model = survey = self._survey(model.network)
-        rates_hz = {
-            name: np.sqrt(np.square(counts).mean(0)) / survey.window_s
-            for name, counts in survey.counts.items()
-        }
-        self.slowdown = self.adapter.slowdown(survey)
-        self.design = self.adapter.lower(rates_hz, self.slowdown)
+        self._in_model = self._survey(model.network)
+        self.slowdown = self.adapter.slowdown(self._in_model)
+        self.design = self.adapter.lower(self._in_model, self.slowdown)
 
     def test(self, chip: Chip) -> dict[str, Any]:
         """Return the test metrics of the design on a chip."""
@@ -78,7 +74,9 @@ class Stages:
         network = self._on(chip)
         with watching(network) as first_run:
             metrics = self._evaluate(network, self._data.test_dataloader())
-        return metrics, compare(self._with(self.model.network), first_run)
+        return metrics, compare(
+            self._with(self.model.network), self._with(network).readout, first_run
+        )
 
     def quantise(self) -> dict[str, Any]:
         """Retrain on a chip without mismatch. Returns the metrics of the stages so far."""
@@ -132,25 +130,25 @@ class Stages:
                 design.netlist(random if done < _STOCHASTIC_FRACTION * updates else None)
             )
             lesson = self.adapter.lesson(
-                network, self._training, int(options["batch_size"]), random
+                network, self._training, int(options["batch_size"]), random, design.off_chip
             )
             factor = min((done + 1) / 10, 1) * 0.5 * (1 + math.cos(math.pi * done / updates))
-            steps = factor * options["weight_step"], factor * options["threshold_step_hz"]
+            steps = (
+                factor * options[key]
+                for key in ("weight_step", "threshold_step_hz", "readout_step")
+            )
             update(design, lesson, progress.moments, done, *steps)
             design.netlist()  # settles the slots, so that a resumed run continues exactly
             progress.updates = done + 1
             after_step()
             if progress.updates % max(updates // 5, 1) == 0:
                 log.info("  update %d of %d", progress.updates, updates)
-        # The retraining is judged as training is, and the fine-tuning by the figure that is shown.
-        metric = self.adapter.headline if stream else self.model.monitor
-        return self._undo_if_worse(chip, progress.start, metric) if updates else {}
+        return self._undo_if_worse(chip, progress.start) if updates else {}
 
     def power_and_faults(self, chip: Chip) -> tuple[dict[str, dict[str, float]], list[str]]:
         """Return the power in µW, with something to decode and at rest, and any cores' faults."""
         netlist, network = self.design.netlist(), self._on(chip)
         survey = self._survey(network)
-        active = survey.active if survey.active.any() else ~survey.active
         resting = network(
             self.adapter.resting_inputs(),
             sample_of_step=torch.zeros(round(1000 * _REST_S / self.slowdown / network.graph.dt_ms)),
@@ -160,15 +158,18 @@ class Stages:
         senders = [*self.design.sizes, *(self.design.inputs if len(self.design.relays) else ())]
         window_s = survey.window_s * self.slowdown
         rates_hz = {
-            "active": [survey.counts[name][active].mean(0) / window_s for name in senders],
+            "active": [survey.counts[name][survey.busy].mean(0) / window_s for name in senders],
             "rest": [resting[name][0, 0].numpy() / _REST_S for name in senders],
         }
         energies = self._settings.energies
         power = {k: power_uw(netlist, np.concatenate(r), energies) for k, r in rates_hz.items()}
         return power, running_faults(self.design, survey, self._in_model, self.slowdown)
 
-    def rehearse(self, tuning: Tuning, done: int) -> dict[str, float]:
-        """Return the board's seconds for the tuning left after `done` updates, and for tests."""
+    def rehearse(self, tuning: Tuning, done: int) -> tuple[dict[str, float], float]:
+        """Go through what is left after `done` updates, on a chip that never fires.
+
+        Returns a board's seconds for the tuning and for the tests, and the headline metric.
+        """
         assert tuning.updates is not None and tuning.batch_size is not None
 
         def seconds(step: Callable[[Chip], object]) -> float:
@@ -185,9 +186,11 @@ class Stages:
         if tuning.updates:
             tuning_s += (tuning.updates - max(done, 0)) * seconds(lessons) / _REHEARSED_LESSONS
             tuning_s += 2 * seconds(self._validate)
-        testing_s = (1 + (done < 0)) * seconds(self.test) + seconds(self.power_and_faults)
+        without_chip: dict[str, Any] = {}
+        testing_s = (1 + (done < 0)) * seconds(lambda chip: without_chip.update(self.test(chip)))
+        testing_s += seconds(self.power_and_faults)
         self.design.restore(before)  # making a netlist settles its slots
-        return {"tuning": tuning_s, "testing": testing_s}
+        return {"tuning": tuning_s, "testing": testing_s}, without_chip[self.adapter.headline]
 
     def _survey(self, network: Network) -> Lesson:
         random = np.random.default_rng(self._settings.seed)
@@ -197,7 +200,8 @@ class Stages:
         return ChipNetwork(self.model.network, chip, self.design.netlist(), self.slowdown)
 
     def _with(self, network: Network) -> "Task":
-        return model_on(self.model, network, self._settings)
+        off_chip = self.design.off_chip if isinstance(network, ChipNetwork) else None
+        return model_on(self.model, network, self._settings, off_chip)
 
     def _evaluate(self, network: Network, loader: Any) -> dict[str, Any]:
         return self._with(network).evaluate(loader)
@@ -205,10 +209,8 @@ class Stages:
     def _validate(self, chip: Chip) -> dict[str, Any]:
         return self._evaluate(self._on(chip), self._data.val_dataloader())
 
-    def _undo_if_worse(
-        self, chip: Chip, start: dict[str, np.ndarray], metric: str
-    ) -> dict[str, Any]:
-        scores = []
+    def _undo_if_worse(self, chip: Chip, start: dict[str, np.ndarray]) -> dict[str, Any]:
+        scores, metric = [], self.model.monitor or self.adapter.headline
         for state in (start, self.design.state()):
             self.design.restore(state)
             scores.append(self._validate(chip)[metric])
@@ -217,4 +219,9 @@ class Stages:
         if undone := not (after >= before if self.model.higher_is_better else after <= before):
             log.info("  the fine-tuning is undone")
             self.design.restore(start)
-        return {"before": before, "after": before if undone else after, "undone": undone}
+        return {
+            "metric": metric,
+            "before": before,
+            "after": before if undone else after,
+            "undone": undone,
+        }

@@ -6,13 +6,13 @@ fires and a small leak where it does not, each neuron is taken for its line (see
     ∂/∂w_ji = Σ m_j E_j y_i        ∂/∂threshold = −Σ m_j E_j        E_i = Σ_j m_j w_ji E_j
 
 The last is for populations without an error of their own. Adam moves the shadow weights and
-each core's threshold.
+each core's threshold, and with them any trained weights that hear the chip in software.
 """
 
 import numpy as np
 
 from zoo.dynapse.circuit import threshold_range_hz
-from zoo.dynapse.design import Design
+from zoo.dynapse.design import OFF_CHIP, Design
 from zoo.dynapse.hardware import CAM_ENTRIES, CORES
 from zoo.dynapse.rounding import LARGE
 from zoo.learning.chip_lessons import Lesson
@@ -36,7 +36,7 @@ def gradients(design: Design, lesson: Lesson) -> dict[str, np.ndarray]:
         found[_THRESHOLDS] -= np.bincount(layer.cores, delta.sum(0), CORES)
         back = hidden[layer.senders] & (layer.senders >= sum(design.inputs.values()))
         errors[:, layer.senders[back]] += delta @ layer.weights[:, back].astype(np.float32)
-    return found
+    return found | {OFF_CHIP + name: each.ravel() for name, each in lesson.gradients.items()}
 
 
 def update(
@@ -46,6 +46,7 @@ def update(
     done: int,
     weight_step: float,
     threshold_step_hz: float,
+    readout_step: float,
 ) -> None:
     """One step of Adam, after `done` others. `weight_step` is in units of a large CAM entry."""
     steps = {}
@@ -58,6 +59,13 @@ def update(
         size += 1e-20 + (0.3 * size.mean(-1, keepdims=True) if size.ndim == 2 and size.size else 0)
         steps[key] = mean / (1 - _BETAS[0] ** (done + 1)) / size
 
+    for name in lesson.gradients:
+        values = design.off_chip[name]
+        values -= (
+            readout_step
+            * np.sqrt(np.square(values).mean())
+            * steps[OFF_CHIP + name].reshape(values.shape)
+        )
     design.thresholds_hz -= threshold_step_hz * steps[_THRESHOLDS]
     for name, layer in design.layers.items():
         excitation, inhibition = (layer.efficacies[:, kind, None] for kind in LARGE)

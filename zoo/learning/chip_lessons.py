@@ -28,6 +28,7 @@ class ChipRecipe(NamedTuple):
     batch_size: int
     weight_step: float
     threshold_step_hz: float = 0.1
+    readout_step: float = 0.04
     # The (updates, batch size) on the target chip, whose time is dear, if not the retraining's.
     on_board: tuple[int, int] | None = None
     # The maps of the skin, with their excitatory and inhibitory time constants on the chip.
@@ -60,6 +61,12 @@ class Lesson(NamedTuple):
     errors: Mapping[str, np.ndarray]  # the objective's derivative by some populations' counts
     window_s: float
     active: np.ndarray  # [window]: whether there was something to decode
+    gradients: Mapping[str, np.ndarray] = {}  # of the weights that hear the chip in software
+
+    @property
+    def busy(self) -> np.ndarray:
+        """[window]: the active windows, or all if there are none."""
+        return self.active if self.active.any() else ~self.active
 
 
 def _by_window(values: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
@@ -76,15 +83,17 @@ def lesson_from_loss(
     """Return the lesson of a task's own loss, a function of the `outputs` populations' counts.
 
     `counts` are [batch, bin, neuron] for every population, and `active` is [batch, bin].
+    A trained readout is left with the loss's gradient.
     """
     leaves = {name: counts[name].clone().requires_grad_() for name in outputs}
     with torch.enable_grad():
-        errors = torch.autograd.grad(loss(leaves), list(leaves.values()))
+        loss(leaves).backward()
+    errors = {name: torch.zeros_like(x) if x.grad is None else x.grad for name, x in leaves.items()}
     nearby = torch.nn.MaxPool1d(2 * _NEAR_BINS + 1, 1, _NEAR_BINS)
     return Lesson(
         _by_window(counts),
         _by_window({name: nearby(each.mT).mT > 0 for name, each in counts.items()}),
-        _by_window(dict(zip(leaves, errors, strict=True))),
+        _by_window(errors),
         bin_s,
         active.flatten().numpy(),
     )
@@ -95,15 +104,12 @@ def map_lesson(model: SpikingModel, learning: MapLearning, exercise: Exercise) -
     """Play the start of some presses to the chip, and to the trained model beside it.
 
     The model says how strongly the map should answer, and what the hidden populations should do.
+    A map that was learned without labels simply imitates the model's.
     """
-    batch, skin_map = (
-        default_collate([_excerpt(trial) for trial in exercise.trials()]),
-        model.readout,
-    )
-    assert isinstance(skin_map, SomatotopicMap)
+    batch = default_collate([_excerpt(trial) for trial in exercise.trials()])
     rate_hz = model.held_rate_hz(float(batch["rate_hz"][0]))
     _, inputs, sample_of_step, _ = model.drive(batch["signals"], ModelState(), rate_hz)
-    windows = Windows(learning, skin_map.dt_ms, sample_of_step)
+    windows = Windows(learning, model.readout.dt_ms, sample_of_step)
     keys = exercise.noise_keys()
 
     def count(run: Network) -> dict[str, Tensor]:
@@ -114,11 +120,13 @@ def map_lesson(model: SpikingModel, learning: MapLearning, exercise: Exercise) -
 
     counts, targets = count(exercise.network), count(model.network)
     load = windows.mean(batch["load"][..., None])
-    bump = skin_map.bumps(batch["positions_mm"]).amax(1, keepdim=True)
-    peak = exercise.map_gain * targets[OUTPUT].amax(2, keepdim=True) * (load >= AT_REST)
-    targets[OUTPUT] = peak * bump ** (1 / _BUMP_WIDENING**2)
-    errors = {name: counts[name] - targets[name] for name in counts}
-    errors[OUTPUT] *= 1 + _PEAK_EMPHASIS * bump
+    emphasis = dict.fromkeys(counts, torch.ones(()))
+    if isinstance(skin_map := model.readout, SomatotopicMap):
+        bump = skin_map.bumps(batch["positions_mm"]).amax(1, keepdim=True)
+        peak = exercise.map_gain * targets[OUTPUT].amax(2, keepdim=True) * (load >= AT_REST)
+        targets[OUTPUT] = peak * bump ** (1 / _BUMP_WIDENING**2)
+        emphasis[OUTPUT] = 1 + _PEAK_EMPHASIS * bump
+    errors = {name: (counts[name] - targets[name]) * emphasis[name] for name in counts}
     return Lesson(
         _by_window(counts),
         _by_window({name: counts[name] + targets[name] > 0.5 for name in counts}),

@@ -142,6 +142,6 @@ def _to_dynapse(arguments: Namespace) -> None:
         log.info("this netlist is rounded but not retrained; `somatozoo deploy` makes a better one")
     write_netlist(out, netlist)
     log.info(note_on_biases(netlist))
-    for row in unusual_biases(netlist):
-        log.info("%s of %s lies outside the range of the public sets", row["bias"], row["place"])
+    if unusual := dict.fromkeys(str(row["bias"]) for row in unusual_biases(netlist)):
+        log.info("outside the range of the public sets, in some core: %s", ", ".join(unusual))
     print(out / NETLIST_FILE, out / BIAS_FILE, sep="\n")

@@ -1,0 +1,105 @@
+"""Models of any neuron deploy: with constants and delays of their own, and integrators."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import zoo
+from tests import labelled
+from zoo import InputError
+from zoo.dynapse import Emulator, lower
+from zoo.dynapse.chip_network import ChipNetwork
+from zoo.dynapse.lowering import slowed
+from zoo.network import Graph, Network
+
+ADLIF = {"model": "adlif", "ranges": {"tau_ms": [2, 10], "a": [0, 10]}, "learn": ["tau_ms", "b"]}
+AFFERENT = {"capacitance_pf": 5, "leak_ns": 2.5, "refractory_ms": 0, "tau_ex_ms": 2, "tau_in_ms": 2}
+
+
+def graph(first, hidden=ADLIF):
+    delayed = {"delay_ms": 0, "max_delay_ms": 4, "initial_pa": [-2, 3]}
+    return {
+        "populations": {
+            "afferents": first,
+            "hidden": {"size": 32, "neuron": hidden},
+            "output": {"size": 6, "neuron": {"model": "li", "tau_ms": 3}},
+        },
+        "projections": [
+            {"source": "afferents", "target": "hidden", **delayed},
+            {"source": "hidden", "target": "output", "delay_ms": 0, "initial_pa": [-0.3, 0.3]},
+        ],
+    }
+
+
+def network(hidden=ADLIF):
+    return Network(Graph.parse(graph({"size": 40, "neuron": {"model": "source"}}, hidden)))
+
+
+INPUT = {"afferents": torch.rand(2, 300, 40, generator=torch.Generator().manual_seed(0)) < 0.1}
+
+
+def test_an_integrator_hears_the_chips_spikes_and_passes_its_error_back():
+    made = network({"model": "leaky", "threshold": 30})
+    chip = ChipNetwork(made, Emulator(1), lower(made).netlist())
+    counts = chip(INPUT, bin_steps=1).counts
+    assert counts["hidden"].sum() > 100
+
+    spikes = counts["hidden"].clone().requires_grad_()
+    weights = made.weights_pa["hidden->output"].detach().requires_grad_()
+    ages = torch.arange(300)[:, None] - torch.arange(300)
+    voltages = torch.exp(-ages.clamp(min=0) / 3).tril() @ spikes @ weights
+    torch.testing.assert_close(counts["output"], voltages)
+    errors = torch.randn_like(voltages)
+    voltages.backward(errors)
+    torch.testing.assert_close(chip.pass_back({"output": errors})["hidden"], spikes.grad)
+    found = chip.weights_pa["hidden->output"].grad
+    torch.testing.assert_close(found, weights.grad, rtol=1e-3, atol=1e-4)
+
+
+def test_a_slowed_network_keeps_its_spikes_with_its_own_constants_and_delays():
+    made = network()
+    expected = made(INPUT, bin_steps=1).counts["hidden"]
+    assert expected.sum() > 100
+    assert torch.equal(slowed(made, 4)(INPUT, bin_steps=1).counts["hidden"], expected)
+
+
+def test_a_network_whose_input_never_spikes_is_told_what_to_change():
+    populations = {"afferents": {"size": 3, "neuron": {"model": "li"}}, "b": {"size": 2}}
+    with pytest.raises(InputError, match=r"'afferents' takes the input and never spikes.*Give it"):
+        lower(Network(Graph.parse({"populations": populations})), ["afferents"])
+
+
+@pytest.mark.slow
+def test_an_adaptive_regressor_of_a_fast_signal_is_retrained_for_the_chip(somatozoo, tmp_path):
+    model = {
+        "encoder": {"kind": "adapting", "slow_afferents": 32, "rapid_afferents": 16, "gain": 60},
+        "network": graph({"neuron": AFFERENT | {"surrogate_width_mv": 10}, "bias_pa": 30}),
+        "readout": {"kind": "traces", "populations": ["output"], "gain": 8},
+        "optimisation": {"learning_rate": 0.05, "offset_learning_rate": 0.05},
+    }
+    config, data, run, out = (tmp_path / n for n in ("a.yaml", "a.npz", "run", "chip"))
+    config.write_text(json.dumps({"family": "regressor", "updates": 120, "model": model}))
+    np.savez(data, **labelled.pushes() | {"rate_hz": 2000})
+    somatozoo("train", "--config", config, "--data.path", data, "--out", run)
+    said = somatozoo(
+        "deploy",
+        run,
+        "--out",
+        out,
+        "--deploy.retraining.updates",
+        60,
+        "--deploy.tuning.updates",
+        10,
+    ).err
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["slowdown"] > 1 and "cannot follow a live one" in said
+    rmse = {stage: metrics[stage]["rmse"] for stage in ("float", "lowered", "chip_after")}
+    assert rmse["chip_after"] < 0.7 * rmse["lowered"]
+    assert rmse["chip_after"] < 0.4 * metrics["without_chip"]
+    assert metrics["single_steps"]["dropped delays and adaptation"] > rmse["float"]
+    # The stored deployment runs as slowly, and with the readout that was tuned to it.
+    found = json.loads(somatozoo("evaluate", out, "--json").out)["rmse"]
+    assert found == pytest.approx(rmse["chip_after"], rel=0.1)
+    assert not torch.equal(zoo.load(out).readout.weights, zoo.load(run).readout.weights)
