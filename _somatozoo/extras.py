@@ -10,6 +10,11 @@ _EXTRAS = {
     "nir": ("nir",),
     "nerve": ("pyfibers", "neuron", "skfem", "shapely"),
     "eeg": ("mne",),
+    "edf": ("edfio",),
+    "intan": ("neo",),
+    "xdf": ("pyxdf",),
+    "tdms": ("nptdms",),
+    "parquet": ("pyarrow",),
 }
 
 

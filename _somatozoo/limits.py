@@ -54,6 +54,11 @@ def check_archive(path: Path, limit_bytes: int) -> None:
 
 def read_text(path: Path, limit_bytes: int = TEXT) -> str:
     """A text file in any usual encoding, gzipped or not."""
+    return decode_text(read_bytes(path, limit_bytes))
+
+
+def read_bytes(path: Path, limit_bytes: int = TEXT) -> bytes:
+    """A file's content, unpacked if it is gzipped."""
     check_file(path, limit_bytes)
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b"):  # gzip states no size that can be relied on
@@ -61,7 +66,7 @@ def read_text(path: Path, limit_bytes: int = TEXT) -> str:
         while unpacked.write(packed.read(1 << 20)):
             check_size(unpacked.tell(), limit_bytes, "it unpacks to at least")
         content = unpacked.getvalue()
-    return decode_text(content)
+    return content
 
 
 def parse_json(text: str, **options: Any) -> Any:
@@ -133,3 +138,16 @@ def _elsewhere(name: str) -> InputError:
         f"'{name}' is kept in another file, and such links are not followed; "
         "copy the data into this one"
     )
+
+
+def check_memory(size_bytes: float, what: str) -> None:
+    """Refuse what this machine's memory cannot hold, before any of it is asked for."""
+    try:
+        memory_bytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows does not say
+        memory_bytes = 128_000_000_000
+    if size_bytes > memory_bytes * _factor():
+        raise InputError(
+            f"{what} needs about {size_bytes / 1e9:,.0f} GB of memory, and this machine has "
+            f"{memory_bytes / 1e9:,.0f} GB"
+        )

@@ -1,7 +1,6 @@
 """A user's own named arrays, from .npz, .h5, .mat, a pickle, or a folder of tables."""
 
 import logging
-import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,19 @@ import numpy as np
 
 from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing
+from _somatozoo.names import FINGERS, LABEL_COLUMNS
 from datamodules.clock import bookkeeping_columns
 from datamodules.folders import entries
 from datamodules.formats import format_of
 from datamodules.matlab import read_mat
-from datamodules.pickles import read_pickle
+from datamodules.pickles import read_pickle, unpickle
 from datamodules.store import read_store
 from datamodules.tables import normalise_name, read_table, read_words
-from datamodules.tables.names import FINGERS
+from datamodules.tables.cells import plain
 
 log = logging.getLogger(__name__)
 
-LABEL_COLUMNS = ("label", "labels", "class", "texture", "material")
+RAGGED = ("discharge_times", "discard_channels")  # which MUedit 2 pickles
 _MAIN = ("signals", "spike_times_s", "emg", "event_times_s")
 # The arrays whose files may hold words, and the headings that may stand above those.
 _WORDS = {
@@ -84,7 +84,14 @@ def _npz_member(archive: Any, name: str, needed: bool) -> np.ndarray | None:
             raise
         if not needed:  # such as a dict of notes, which is never unpickled
             return None
-        raise InputError(f"'{name}' holds Python objects; save it as numbers or strings") from None
+        if name not in RAGGED:
+            raise InputError(
+                f"'{name}' holds Python objects; save it as numbers or strings"
+            ) from None
+    with archive.zip.open(f"{name}.npy") as file:
+        version = np.lib.format.read_magic(file)
+        file.read(int.from_bytes(file.read(2 if version == (1, 0) else 4), "little"))
+        return np.asarray(unpickle(file))
 
 
 def _read_folder(folder: Path, names: Collection[str]) -> dict[str, Any]:
@@ -109,7 +116,7 @@ def _read_one(file: Path, name: str) -> dict[str, Any]:
     if format_of(file) == "npy":
         return {name: read_npy(file)}
     if name in ("labels", "label", "channel_names", "groups"):
-        return {name: [_plain(word) for word in read_words(file, (name, *_WORDS[name]))]}
+        return {name: [plain(word) for word in read_words(file, (name, *_WORDS[name]))]}
     try:
         return _read_numbers(file, name)
     except InputError:
@@ -132,8 +139,3 @@ def _read_numbers(file: Path, name: str) -> dict[str, Any]:
     if name.startswith("force") and len(columns) > 1 and set(headings or "?") <= set(FINGERS):
         arrays["fingers"] = headings
     return arrays
-
-
-def _plain(word: str) -> str:
-    """NumPy and MATLAB write the number 3 as 3.000000e+00."""
-    return f"{float(word):.15g}" if re.fullmatch(r"-?\d\.\d{6,}e[-+]\d+", word) else word

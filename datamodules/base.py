@@ -87,6 +87,12 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         With `only_if_same`, other channels than the model's are left as they are.
         """
 
+    def read_as_trained(self, provenance: Mapping[str, Any]) -> None:
+        """If this is a model's training data, give it the fingerprint and split that it had then.
+
+        The first release mended nothing and knew no neighbours, and its test trials must stay.
+        """
+
     @abstractmethod
     def __len__(self) -> int: ...
 
@@ -137,7 +143,10 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
 
     @functools.cached_property
     def split(self) -> np.ndarray:
-        """0 (train), 1 (validation) or 2 (test) for each trial."""
+        """0 (train), 1 (validation) or 2 (test) for each trial; 3 for one that is not used."""
+        return self._plain_split()
+
+    def _plain_split(self) -> np.ndarray:
         settings, marks = self.settings, self.marks
         if settings.fold is not None:
             marks = fold_split(len(self), settings.fold, settings.folds, settings.split_seed)

@@ -1,23 +1,28 @@
-"""Tell a table's time and index columns from its channels, and find its rate."""
+"""Tell a table's time and index columns from its channels, and read their times."""
 
-import logging
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from _somatozoo.errors import InputError
-from datamodules.rates import SAME_RATE
+from _somatozoo.names import COUNTERS, named_clocks, seconds_per_tick, speaks_of_time
 from datamodules.tables import Table
 from datamodules.tables.cells import cell_seconds
-from datamodules.tables.names import TIME_NAMES, TIMES_WITH_UNIT, named_clocks
 
-log = logging.getLogger(__name__)
-
-_LONGEST_GAP_SAMPLES = 3
-_LARGEST_DRIFT_S = 0.1  # of a row's time from an even clock's, beyond such a gap
 _MOST_SUMMARY_ROWS = 5
-_UNSTATED_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 24 * 3600.0)  # spreadsheets count in days
+_DAY_S = 24 * 3600.0
+UNITS_S = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "days": _DAY_S}  # days in spreadsheets
+_UNIX_TIME_S = (9e8, 4e9)  # from 1998 to 2096
+_WRAPS = (2**8, 2**16, 2**24, 2**32)  # at which a device's counter begins again
+
+
+class Clock(NamedTuple):
+    column: int  # -1 for stamps that are no column
+    ticks: np.ndarray  # [row]; NaN where a row has none
+    tick_s: float | None  # None for a counter, and where nothing shows the unit
+    is_counter: bool = False
+    names_its_unit: bool = False
 
 
 def bookkeeping_columns(table: Table, channels: int | None = None) -> list[int]:
@@ -27,16 +32,18 @@ def bookkeeping_columns(table: Table, channels: int | None = None) -> list[int]:
     table is one column wider than the `channels` that the caller expects.
     """
     names, width = table.names or [], table.values.shape[1]
-    found = {*named_clocks(names), *(c for c in range(width) if _holds_times_of_day(table, c))}
+    found = {*named_clocks(names), *(c for c in range(width) if _holds_stamps(table, c))}
+    found |= {
+        c for c, name in enumerate(names) if speaks_of_time(name) and _rises(table.values[:, c])
+    }
     if "index" in names and counts_rows(table.values[:, names.index("index")]):
         found.add(names.index("index"))
-    steps = np.diff(table.values[:, 0])
-    rises_evenly = len(steps) >= 3 and steps.min() > 0 and steps.max() < 3 * np.median(steps)
     one_too_many = channels is not None and width - len(found) == channels + 1
-    if names[:1] == [""] or (rises_evenly and one_too_many):
+    if names[:1] == [""] or (one_too_many and _rises_evenly(table.values[:, 0])):
         found.add(0)
     for column in found:
-        _refuse_summary_rows(table, column)
+        if not _holds_stamps(table, column):
+            _refuse_summary_rows(table, column)
     return sorted(found)
 
 
@@ -44,8 +51,19 @@ def counts_rows(values: np.ndarray) -> bool:
     return len(values) > 2 and bool((np.diff(values) == 1).mean() > 0.9)
 
 
-def _holds_times_of_day(table: Table, column: int) -> bool:
-    return math.isfinite(cell_seconds(table.text.get((0, column), "")))
+def _rises(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(steps) >= 10 and (steps >= 0).mean() > 0.9 and (steps > 0).mean() > 0.5
+
+
+def _rises_evenly(values: np.ndarray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return len(steps) >= 3 and ((steps > 0) & (steps < 3 * np.median(steps))).mean() > 0.95
+
+
+def _holds_stamps(table: Table, column: int) -> bool:
+    cells = (table.text.get((row, column), "") for row in range(3))
+    return any(math.isfinite(cell_seconds(cell)) for cell in cells)
 
 
 def _refuse_summary_rows(table: Table, column: int) -> None:
@@ -55,80 +73,62 @@ def _refuse_summary_rows(table: Table, column: int) -> None:
     if blank[first:].all() and len(blank) - first <= min(first, _MOST_SUMMARY_ROWS):
         cell = table.text.get((first, column))
         raise InputError(
-            f"line {table.lines[first]}, column {column + 1} is "
+            f"{table.place(first)}, column {column + 1} is "
             f"{repr(cell[:40]) if cell else 'empty'}, where the rows above count samples or time; "
             "remove any rows of means or totals"
         )
 
 
-def rate_from_times(table: Table, trials: Sequence[np.ndarray]) -> float | None:
-    """The rate by a time column that names its unit. `trials` lists each trial's rows."""
-    column = table.find(*TIMES_WITH_UNIT)
-    if column is None or table.names is None or all(len(rows) < 2 for rows in trials):
-        return None
-    times_s = table.numbers([column])[:, 0] * TIMES_WITH_UNIT[table.names[column]]
-    steps_s = np.concatenate([np.diff(times_s[rows]) for rows in trials])
-    if not steps_s.any():
-        raise InputError("the time never advances; remove that column and give the rate instead")
-    if gap := _first_gap(table, steps_s, trials, " s"):
-        raise InputError(gap)
-    for rows in trials:
-        lasts_s, expected_s = np.ptp(times_s[rows]), (len(rows) - 1) * steps_s.mean()
-        if abs(lasts_s - expected_s) > 2 * (SAME_RATE * expected_s + steps_s.max()):
-            log.warning(
-                "line %d: this trial lasts %g s, not the %g s of the table's mean rate, which is "
-                "used. Trials at different rates need a file each",
-                *(table.lines[rows[0]], lasts_s, expected_s),
+def read_clocks(table: Table, columns: list[int]) -> list[Clock]:
+    """Return those of the bookkeeping columns that hold times or counts."""
+    clocks = [] if table.times_s is None else [Clock(-1, table.times_s, 1.0)]
+    for column in columns:
+        name, ticks = (
+            table.names[column] if table.names else "",
+            table.values[:, column].astype(float),
+        )
+        if _holds_stamps(table, column):
+            cells = [table.text.get((row, column), "") for row in range(len(ticks))]
+            # A spreadsheet cuts a stamp down to minutes and seconds.
+            period_s = _DAY_S if any(cell.count(":") > 1 for cell in cells[:3]) else 3600.0
+            clocks.append(
+                Clock(column, _unwrapped(np.array([*map(cell_seconds, cells)]), period_s), 1.0)
             )
-            break
-        even_s = np.linspace(times_s[rows[0]], times_s[rows[-1]], len(rows))
-        drift_s = np.abs(times_s[rows] - even_s)
-        if drift_s.max() > _LARGEST_DRIFT_S + _LONGEST_GAP_SAMPLES * steps_s.max():
-            log.warning(
-                "line %d is %.3g s from where an even clock puts it, and an even one is used. "
-                "Does the rate change, or were samples dropped?",
-                *(table.lines[rows[drift_s.argmax()]], drift_s.max()),
-            )
-            break
-    return float(f"{1 / steps_s.mean():.6g}")
-
-
-def warn_of_gaps(
-    table: Table, clocks: Sequence[int], trials: Sequence[np.ndarray], rate_hz: float | None = None
-) -> None:
-    """For clocks and counters that do not set the rate, and so may mean something else."""
-    for column in clocks:
-        times = table.values[:, column]
-        name = table.names[column] if table.names else ""
-        if of_day := _holds_times_of_day(table, column):
-            cells = (table.text.get((row, column), "") for row in range(len(times)))
-            times = np.array([cell_seconds(cell) for cell in cells])
-        steps = np.concatenate([np.diff(times[rows]) for rows in trials])
-        if not (np.isfinite(steps).all() and steps.any()):
             continue
-        if gap := _first_gap(table, steps, trials):
-            log.warning("column %d, %s. The rows are taken as evenly spaced", column + 1, gap)
-            return
-        is_time = of_day or name in TIMES_WITH_UNIT or (name in TIME_NAMES and (steps != 1).any())
-        if rate_hz and is_time and np.count_nonzero(steps) >= 10:
-            ratios = rate_hz * steps.mean() * np.array(1 if of_day else _UNSTATED_UNITS_S)
-            if np.abs(ratios - 1).min() > 3 * SAME_RATE:
-                log.warning(
-                    "column %d moves by %.3g a row, which does not fit %g Hz. Is the rate another?",
-                    *(column + 1, steps.mean(), rate_hz),
-                )
+        ticks[np.isinf(ticks)] = np.nan
+        if np.isnan(ticks).all():
+            continue
+        tick_s, middle = seconds_per_tick(name), np.nanmedian(ticks)
+        unix = (
+            u for u in UNITS_S.values() if u <= 1 and _UNIX_TIME_S[0] < middle * u < _UNIX_TIME_S[1]
+        )
+        is_counter = not tick_s and (name in COUNTERS or counts_rows(ticks))
+        for period in _WRAPS:
+            if 0.9 * period < np.nanmax(ticks) - min(np.nanmin(ticks), 0) < period and (
+                is_counter or period > 2**8
+            ):
+                ticks = _unwrapped(ticks, period)
+        # A device's milliseconds since it was switched on may be as large as Unix time.
+        is_unix = not is_counter and (
+            middle > 1e12 or bool((ticks % 1 > 0).any()) or (np.diff(ticks) == 0).any()
+        )
+        clocks.append(
+            Clock(
+                column,
+                ticks,
+                tick_s or (next(unix, None) if is_unix else None),
+                is_counter,
+                bool(tick_s),
+            )
+        )
+    return clocks
 
 
-def _first_gap(
-    table: Table, steps: np.ndarray, trials: Sequence[np.ndarray], unit: str = ""
-) -> str | None:
-    # A coarse clock gives several samples the same time, so only its ticks count.
-    usual = max(float(np.median(steps[steps != 0])), float(steps.mean()))
-    broken = (steps < 0) | (steps > _LONGEST_GAP_SAMPLES * usual) | (usual <= 0)
-    if not broken.any():
-        return None
-    line = table.lines[np.concatenate([rows[1:] for rows in trials])[broken.argmax()]]
-    return (
-        f"line {line}: the time moves by {steps[broken.argmax()]:g}{unit}, where {usual:g}{unit} "
-        "is usual; fill the gap or split the recording there"
+def _unwrapped(ticks: np.ndarray, period: float) -> np.ndarray:
+    """A clock that passes midnight, or a counter that overflows, goes on."""
+    known = np.isfinite(ticks)
+    steps = np.diff(ticks[known])
+    ticks[known] += (
+        period * np.r_[0, np.cumsum(1 * (steps < -0.9 * period) - (steps > 0.9 * period))]
     )
+    return ticks

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from _somatozoo.errors import InputError, concerning
 from datamodules.base import Arrays, TrialDataModule
-from datamodules.motor_units.force import aligned, cropped, in_pct_mvc
+from datamodules.motor_units.force import aligned, cropped, in_pct_mvc, with_sound_force
 from datamodules.motor_units.hyser_download import CREDIT, LICENCE
 from datamodules.motor_units.own import as_arrays
 from datamodules.motor_units.readers import holds_motor_units, join, read_units
@@ -80,15 +80,20 @@ class ForceDataModule(TrialDataModule):
         settings, rate_hz = self.settings, recording.force_rate_hz
         if not recording.has_force:
             raise InputError(
-                "training and evaluating need the force too; name its file with --data.force_path. "
-                "`somatozoo predict` needs none"
+                f"{recording.why_no_force}; "
+                * bool(recording.why_no_force)
+                + "training and evaluating need the force too; name its file with "
+                "--data.force_path. `somatozoo predict` needs none"
             )
         if rate_hz is None:
             raise InputError("the force's sampling rate is missing; give it with --data.rate_hz")
         trials = [cropped(trial, rate_hz, settings.until_s) for trial in recording.trials]
+        places = [settings.path + f", trial {k}" * (len(trials) > 1) for k in range(len(trials))]
+        for number, (trial, where) in enumerate(zip(trials, places, strict=True)):
+            with concerning(where):
+                trials[number] = with_sound_force(trial, rate_hz, where)
         trials = in_pct_mvc(trials, settings.force_offset, settings.force_mvc)
-        for number, trial in enumerate(trials):
-            where = settings.path + f", trial {number}" * (len(trials) > 1)
+        for number, (trial, where) in enumerate(zip(trials, places, strict=True)):
             with concerning(where):
                 trials[number] = aligned(trial, rate_hz, where)
         return dataclasses.replace(recording, trials=trials)

@@ -3,7 +3,11 @@
 import re
 from pathlib import Path
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".npy", ".npz", ".h5", ".hdf5", ".mat", ".pkl")
+_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".xlsx", ".npy", ".npz", ".h5", ".hdf5", ".mat", ".pkl"),
+    *(".lvm", ".asc", ".asf", ".parquet", ".tdms", ".edf", ".bdf", ".xdf", ".rhd", ".rhs"),
+    *(".poly5", ".otb+", ".otb4", ".csv.gz", ".tsv.gz", ".txt.gz"),
+)
 # Hidden files, what macOS, Windows and office programs leave behind, and notes for people.
 _NOT_DATA = re.compile(
     r"[.~]|__|readme|licen[cs]e|notes\b|thumbs\.db$|desktop\.ini$", re.IGNORECASE
@@ -24,4 +28,6 @@ def entries(folder: Path) -> list[Path]:
 
 def data_files(folder: Path) -> list[Path]:
     """Its tables and files of arrays, by their endings."""
-    return [each for each in entries(folder) if each.is_file() and each.suffix.lower() in _SUFFIXES]
+    return [
+        each for each in entries(folder) if each.is_file() and each.name.lower().endswith(_SUFFIXES)
+    ]

@@ -62,6 +62,8 @@ def join(parts: Sequence[Trials], names: Sequence[str]) -> Trials:
         return np.concatenate(own)
 
     sensors = (part.sensor_positions_mm for part in parts if part.sensor_positions_mm is not None)
+    repaired = any(part.unrepaired for part in parts)
+    before = [p.unrepaired or Trials(p.signals, p.lengths, p.rate_hz) for p in parts]
     facts = set.intersection(*(set(part.facts) for part in parts))
     return Trials(
         lengths=lengths,
@@ -69,12 +71,20 @@ def join(parts: Sequence[Trials], names: Sequence[str]) -> Trials:
         sensor_positions_mm=next(sensors, None),
         split=joined_splits([part.split for part in parts], [len(part) for part in parts]),
         channel_names=channels,
+        unrepaired=_one_after_another(before, factors) if repaired else None,
         target_names=first.target_names,
         target_axis=first.target_axis,
         remove_offset=all(part.remove_offset for part in parts),
         facts={name: np.concatenate([part.facts[name] for part in parts]) for name in facts},
         **{name: joined(name) for name in ("signals", *_ALL_OR_NONE.values())},
     )
+
+
+def _one_after_another(parts: Sequence[Trials], factors: Sequence[float]) -> Trials:
+    origins = [(p, k, f) for p, f in zip(parts, factors, strict=True) for k in range(len(p))]
+    lengths = np.array([resampled_length(part.lengths[k], factor) for part, k, factor in origins])
+    shape = (len(origins), int(lengths.max()), parts[0].channels)
+    return Trials(LazyTrials(shape, partial(_resampled_trial, origins, "signals")), lengths)
 
 
 def _resampled_trial(origins: Sequence[Any], name: str, trial: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset
 
+from _somatozoo.channels import column_names
 from _somatozoo.errors import InputError, suggestion
 from datamodules.base import TrialDataModule
 from datamodules.contractions import ForceDataModule
@@ -62,6 +63,13 @@ def from_arrays(**arrays_and_settings: Any) -> TrialDataModule:
     `positions_mm` [trial, 2], or `targets` [trial, k] or [trial, time, k]. Any other keyword is a
     key of a config's `data` section, such as `batch_size`.
     """
+    for name in ("signals", "emg"):  # a DataFrame, or a list of them
+        values = arrays_and_settings.get(name)
+        tables: list[Any] = values if isinstance(values, list) else [values]
+        if tables and (columns := column_names(tables[0])):
+            tables = [np.column_stack([each[column] for column in columns]) for each in tables]
+            arrays_and_settings[name] = tables if isinstance(values, list) else tables[0]
+            arrays_and_settings.setdefault("channel_names", columns)
     given = {
         name: _as_numpy(each) for name, each in arrays_and_settings.items() if each is not None
     }

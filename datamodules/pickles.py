@@ -8,7 +8,7 @@ import collections
 import math
 import pickle
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -86,7 +86,12 @@ class _ArraysOnly(pickle.Unpickler):
 
 def read_pickle(path: Path) -> Any:
     limits.check_file(path, limits.ARRAYS)
-    with path.open("rb") as file, parsing("pickle"):
+    with path.open("rb") as file:
+        return unpickle(file)
+
+
+def unpickle(file: IO[bytes]) -> Any:
+    with parsing("pickle"):
         content = _ArraysOnly(file).load()
         limits.check_nesting(content, limits.ARRAYS)
     return content

@@ -38,7 +38,6 @@ class SkinDataModule(SignalDataModule):
     simulator = "forearm_sim"
     settings_type = SkinDataSettings
     form = PRESSES
-    warns_of_dead_channels = True
     settings: SkinDataSettings
 
     def _open(self) -> Trials:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from _somatozoo.errors import InputError, concerning, suggestion
 from datamodules.channels import order_for_model
+from datamodules.dead_channels import warn_of_dead_channels
 from datamodules.downloads import data_sets, download
 from datamodules.rates import agreed_rate
 from datamodules.trials import Trials
@@ -71,7 +72,9 @@ def read_trials(
     with concerning(name):
         if not trials.events:
             agreed_rate(trials.rate_hz, rate_hz)
-            trials.survey(warn_of_dead_channels=source.simulator == _FOREARM[0])
+            trials.survey()
+            if path and source.simulator == _FOREARM[0]:
+                warn_of_dead_channels(trials)
     return trials
 
 

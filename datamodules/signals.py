@@ -1,5 +1,7 @@
 """The datamodule over `Trials`, for signals or events [time, channel] with any kind of label."""
 
+import contextlib
+import dataclasses
 import functools
 import logging
 from abc import abstractmethod
@@ -12,11 +14,15 @@ import numpy as np
 from _somatozoo.errors import InputError, concerning
 from datamodules.base import Arrays, TrialDataModule
 from datamodules.channels import order_by_name, order_for_model
+from datamodules.dead_channels import warn_of_dead_channels
+from datamodules.formats import format_of
 from datamodules.joining import join
+from datamodules.neighbours import find_neighbours
 from datamodules.recordings import read_trials
 from datamodules.settings import SignalSettings
-from datamodules.splits import grouped_split, stratified_split
+from datamodules.splits import TEST, grouped_split, stratified_split, without_overlaps
 from datamodules.store import write_store
+from datamodules.tables.cells import cell_value
 from datamodules.trial_arrays import Form, trials_from
 from datamodules.trials import Trials
 
@@ -38,7 +44,6 @@ class SignalDataModule(TrialDataModule):
     """
 
     form: ClassVar[Form]
-    warns_of_dead_channels: ClassVar[bool] = False
     settings: SignalSettings
 
     def __init__(
@@ -60,6 +65,8 @@ class SignalDataModule(TrialDataModule):
             if self.remove_offset and trials.are_snapshots:
                 raise InputError("--data.remove_offset needs trials over time, not snapshots")
             self._take(trials)
+        if not trials.events and own.path != self.simulator:
+            warn_of_dead_channels(trials)
         if trials.groups is not None and not own.use_groups:
             log.warning(
                 "the data's groups may straddle the split; prevent it with --data.use_groups true"
@@ -80,7 +87,8 @@ class SignalDataModule(TrialDataModule):
 
     def _take(self, trials: Trials) -> None:
         self.trials, self.channel_names = trials, trials.channel_names
-        self._fingerprint = trials.survey(self.warns_of_dead_channels)
+        self._fingerprint = trials.survey()
+        self._stays_on_disk = self.source is not None and format_of(self.source) == "hdf5"
         self._kept: dict[int, dict[str, Any]] = {}
 
     def __len__(self) -> int:
@@ -88,7 +96,7 @@ class SignalDataModule(TrialDataModule):
 
     def __getitem__(self, trial: int) -> dict[str, Any]:
         item = self._kept.get(trial) or self._item(trial)
-        if len(self) * item["signals"].nbytes <= _MOST_KEPT_BYTES:
+        if len(self) * item["signals"].nbytes <= _MOST_KEPT_BYTES and not self._stays_on_disk:
             self._kept[trial] = item
         return {name: x.copy() if isinstance(x, np.ndarray) else x for name, x in item.items()}
 
@@ -127,12 +135,49 @@ class SignalDataModule(TrialDataModule):
 
     @functools.cached_property
     def split(self) -> np.ndarray:
-        own, groups = self.settings, self.trials.groups
+        trials, own = self.trials, self.settings
+        # Groups, marks and numbered trials are the user's own word on what belongs together.
+        stated = trials.groups is not None or (
+            trials.are_snapshots and trials.layout.get("numbered")
+        )
+        marked = own.fold is None and self.marks is not None and TEST in self.marks
+        if stated or marked or own.path == self.simulator or not (found := find_neighbours(trials)):
+            return self._drawn_split(trials.groups if own.use_groups else None)
+        split = without_overlaps(self._drawn_split(found.groups), found.overlaps)
+        log.warning(
+            "%s: the trials are %s, so they are split in %d whole groups%s. A column 'trial' or "
+            "an array 'groups' can say what belongs together",
+            *(own.path, found.finding, len(set(found.groups.tolist()))),
+            f", less {(split > TEST).sum()} at their borders" * bool((split > TEST).any()),
+        )
+        return split
+
+    def _drawn_split(self, groups: np.ndarray | None) -> np.ndarray:
+        own = self.settings
         folds = None if own.fold is None else (own.fold, own.folds)
         drawing = self.labels, (own.test_fraction, own.validation_fraction), folds, own.split_seed
-        if groups is not None and own.use_groups:
+        if groups is not None:
             return grouped_split(self.marks, groups, *drawing)
-        return stratified_split(self.marks, *drawing) if self.trials.labels else super().split
+        return stratified_split(self.marks, *drawing) if self.trials.labels else self._plain_split()
+
+    def read_as_trained(self, provenance: Mapping[str, Any]) -> None:
+        fingerprint, trials = provenance.get("data", {}).get("fingerprint"), self.trials
+        if fingerprint != self.fingerprint and trials.unrepaired:
+            with contextlib.suppress(InputError):  # then the first release refused it
+                self._fingerprint = (
+                    fingerprint if trials.unrepaired.survey() == fingerprint else self._fingerprint
+                )
+        if fingerprint != self.fingerprint or provenance.get("split") in (None, self.split_digest):
+            return
+        today = self.split
+        for labels in (trials.labels, trials.labels and [*map(_as_first_read, trials.labels)]):
+            self.trials = dataclasses.replace(trials, labels=labels)
+            self.split = self._drawn_split(trials.groups if self.settings.use_groups else None)
+            if self.split_digest == provenance["split"]:
+                log.warning("the model is older than that way of reading, and keeps its own split")
+                self._kept = {}
+                return
+        self.trials, self.split = trials, today
 
     def _why_none_is_left(self) -> str:
         if self.trials.groups is None or not self.settings.use_groups:
@@ -179,3 +224,8 @@ class SignalDataModule(TrialDataModule):
     def _for_a_store(cls, trials: Trials) -> Trials:
         trials.require_rate("--rate-hz")
         return trials
+
+
+def _as_first_read(label: str) -> str:
+    """The first release took a table's label 007 for the number 7."""
+    return label if (number := cell_value(label)) is None else f"{number:.15g}"

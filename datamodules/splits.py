@@ -8,6 +8,7 @@ import numpy as np
 from _somatozoo.errors import InputError
 
 TRAIN, VALIDATION, TEST = 0, 1, 2
+UNUSED = 3  # a window that shares samples with one of another part
 
 Fractions = tuple[float, float]  # for testing, and of the rest for validation
 Folds = tuple[int, int] | None  # which fold is tested, and of how many
@@ -109,4 +110,15 @@ def grouped_split(
                 left, taken = left - table[group], taken + size
                 drawn.append(group)
         split[training & np.isin(groups, drawn)] = part
+    return split
+
+
+def without_overlaps(split: np.ndarray, overlaps: Sequence[tuple[int, int]]) -> np.ndarray:
+    """Of two windows that share samples across parts, keep the one that is held out."""
+    split = split.copy()
+    for part in (TEST, VALIDATION):
+        for first, second in overlaps:
+            for held, other in ((first, second), (second, first)):
+                if split[held] == part and split[other] < part:
+                    split[other] = UNUSED
     return split

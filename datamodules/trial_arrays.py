@@ -2,7 +2,9 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from _somatozoo.errors import InputError
 from _somatozoo.events import Events
 from datamodules.channels import channel_names
 from datamodules.rates import agreed_rate
+from datamodules.repair import Fault, Patch, find_patches, warn_of_repairs
 from datamodules.splits import read_split
 from datamodules.store import LazyTrials
 from datamodules.trials import PerTrial, Trials, binned, samples_of
@@ -39,8 +42,23 @@ SLIDES = Form((*_SHARED, *LABEL_NAMES, "remove_offset"), snapshots=False)
 GENERAL = Form((*SLIDES.names, *EVENT_NAMES, "targets", "target_names"))
 
 
-def trials_from(arrays: Mapping[str, Any], form: Form, rate_hz: float | None = None) -> Trials:
-    """Return the trials of these arrays. `rate_hz` is the user's, which a stated one must match."""
+class Origin(NamedTuple):
+    """What a table adds to its arrays, under the name "origin"."""
+
+    fault: Fault | None = None  # names a cell by its line
+    repairs: Sequence[str] = ()
+    layout: Mapping[str, Any] = MappingProxyType({})
+    as_written: list[np.ndarray] | None = None  # each trial's rows, if they had to be moved
+
+
+def trials_from(
+    arrays: Mapping[str, Any], form: Form, rate_hz: float | None = None, source: object = ""
+) -> Trials:
+    """Return the trials of these arrays, with any small damage mended.
+
+    `rate_hz` is the user's, which a stated one must match. `source` is named in the warning.
+    """
+    origin = own if isinstance(own := arrays.get("origin"), Origin) else Origin()
     given = {name: arrays[name] for name in form.names if arrays.get(name) is not None}
     stated_hz = scalar("rate_hz", given["rate_hz"]) if "rate_hz" in given else None
     known: dict[str, Any] = {
@@ -72,13 +90,50 @@ def trials_from(arrays: Mapping[str, Any], form: Form, rate_hz: float | None = N
         )
         _require_shape("sensor_positions_mm", sensors_mm, (trials.channels, 2), "[channel, 2]")
         check_finite("'sensor_positions_mm'", sensors_mm, ("channel",))
-    return dataclasses.replace(
+    trials = dataclasses.replace(
         trials,
+        layout=dict(origin.layout),
         split=read_split(given["split"], len(trials)) if "split" in given else None,
         remove_offset=bool(scalar("remove_offset", given.get("remove_offset", 0))),
         channel_names=channel_names(given.get("channel_names"), trials.channels),
         **known,
     )
+    return trials if trials.events else _mended(trials, origin, source)
+
+
+def _mended(trials: Trials, origin: Origin, source: object) -> Trials:
+    def written(trial: int) -> np.ndarray:
+        return trials.signals[trial][: trials.lengths[trial]]
+
+    def fault(trial: int, sample: int, channel: int) -> str:
+        value = written(trial)[sample, channel]
+        found = (
+            "NaN" if np.isnan(value) else "an infinite value" if np.isinf(value) else f"{value:g}"
+        )
+        place = f"sample {sample}, channel {channel} (counted from 0)"
+        return f"trial {trial} of 'signals' has {found} at {place}"
+
+    def with_its_trial(trial: int, sample: int, channel: int) -> str:
+        said = origin.fault(trial, sample, channel) if origin.fault else ""
+        return f"in trial {trial} (counted from 0), {said}" if said and len(trials) > 1 else said
+
+    named = with_its_trial if origin.fault else fault
+    patches, repairs = find_patches(written, trials.lengths, trials.rate_hz, named)
+    warn_of_repairs(source, [*origin.repairs, *repairs])
+    if not patches and origin.as_written is None:
+        return trials
+    rows = origin.as_written or trials.signals
+    lengths = (
+        trials.lengths if origin.as_written is None else np.array([*map(len, origin.as_written)])
+    )
+    before = Trials(rows, lengths, trials.rate_hz, channel_names=trials.channel_names)
+    shape = (len(trials), trials.samples, trials.channels)
+    signals = LazyTrials(shape, partial(_patched, trials.signals, patches))
+    return dataclasses.replace(trials, signals=signals, unrepaired=before)
+
+
+def _patched(signals: PerTrial, patches: Mapping[int, Patch], trial: int) -> np.ndarray:
+    return patches[trial].applied(signals[trial]) if trial in patches else signals[trial]
 
 
 def _require_shape(name: str, values: Any, shape: tuple[int, ...], axes: str) -> None:
@@ -267,6 +322,6 @@ def _labels(name: str, values: Any) -> list[str]:
         )
     labels = texts(array)
     for trial, label in enumerate(labels):
-        if label in ("", "nan", "None", "[]"):
+        if label in ("", "nan", "[]") or array[trial] is None:
             raise InputError(f"'{name}' is empty or NaN for trial {trial} (counted from 0)")
     return labels

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,10 +15,7 @@ from datamodules.channels import Order
 from datamodules.store import LazyTrials
 from datamodules.values import check_finite
 
-log = logging.getLogger(__name__)
-
 PerTrial = np.ndarray | LazyTrials | list[np.ndarray]  # [trial, ...], in memory or on disk
-_CHANGES_OF_A_LIVE_CHANNEL = 20
 _OVER_TIME = ("signals", "force_n", "targets")
 
 
@@ -44,6 +40,8 @@ class Trials:
     layout: Mapping[str, Any] = field(default_factory=dict)  # what else is known of the channels
     remove_offset: bool = False  # the default for this data
     facts: Mapping[str, np.ndarray] = field(default_factory=dict)  # anything else, [trial, ...]
+    # The signals before any repair. A model of the first release knows its data by their digest.
+    unrepaired: "Trials | None" = None
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -86,6 +84,7 @@ class Trials:
             events=self.events and [each.renumbered(numbers, len(order)) for each in self.events],
             sensor_positions_mm=None if sensors_mm is None else sensors_mm[order],
             channel_names=names and [names[column] for column in order],
+            unrepaired=self.unrepaired and self.unrepaired.with_channels(order),
         )
 
     def widened(self, channels: int) -> "Trials":
@@ -97,24 +96,13 @@ class Trials:
         )
         return dataclasses.replace(self, signals=wider.signals, events=wider.events)
 
-    def survey(self, warn_of_dead_channels: bool = False) -> str:
+    def survey(self) -> str:
         """Read and check every trial, and return the signals' digest."""
-        digest, changes, last = hashlib.sha256(), np.zeros(self.channels), self.trial(0)[0]
+        digest = hashlib.sha256()
         for index in range(len(self)):
-            signals = self.trial(index)
-            digest.update(signals.astype("<f4").tobytes())
-            changes += (signals[0] != last) + (signals[1:] != signals[:-1]).sum(0)
-            last = signals[-1]
+            digest.update(self.trial(index).astype("<f4").tobytes())
             if self.force_n is not None:
                 self.trial(index, "force_n")
-        # A coarse sensor at rest may stand still too, but then most of its channels do.
-        lively = np.quantile(changes, 0.3) >= _CHANGES_OF_A_LIVE_CHANNEL
-        if warn_of_dead_channels and lively and not changes.all():
-            dead, names = np.flatnonzero(changes == 0).tolist(), self.channel_names
-            log.warning(
-                "channels %s never change, while the others do: is a sensor dead?",
-                ", ".join(names[channel] for channel in dead) if names else f"{dead} (from 0)",
-            )
         return digest.hexdigest()[:16]
 
     def require_rate(self, option: str) -> None:
@@ -126,7 +114,7 @@ class Trials:
 
     def as_arrays(self) -> dict[str, Any]:
         """Return the arrays of a user's file that holds these trials."""
-        left_out = ("target_axis", "events", "layout", "facts")
+        left_out = ("target_axis", "events", "layout", "facts", "unrepaired")
         arrays = {
             f.name: getattr(self, f.name)
             for f in dataclasses.fields(self)

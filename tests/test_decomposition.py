@@ -67,7 +67,7 @@ def test_products_by_fft_are_those_of_the_extended_matrix(samples, extension):
 
 def test_units_are_found_and_keep_their_numbers_in_a_later_trial(tmp_path):
     emg, truth = grid(0)
-    emg[:, 8], emg[7, 9] = 0, np.nan  # besides the simulator's loud electrode
+    emg[:, 8], emg[7:, 9] = 0, np.nan  # besides the simulator's loud electrode
     found = decompose(emg, 2048, **SMALL)
     scores = np.array([[agreement(ours, true) for true in truth] for ours in found.trains_s])
     assert sorted(scores.argmax(1)) == [0, 1, 2]

@@ -205,7 +205,7 @@ def test_units_keep_their_ids(units, groups, ids, tmp_path):
         ({"spike_times_s": 100 * np.arange(30), "spike_units": [0] * 30}, "milliseconds"),
         ({"force_pct_mvc": FORCE / 100}, "plainly not %MVC.*--data.force_mvc"),
         ({"force_pct_mvc": FORCE * 100}, "plainly not %MVC"),
-        ({"force_pct_mvc": np.where(FORCE == 1, np.nan, FORCE)}, "NaN at sample 2"),
+        ({"force_pct_mvc": np.where(FORCE >= 1, np.nan, FORCE)}, "NaN at sample 2"),
         ({"force_pct_mvc": None}, "--data.force_path"),
         ({"force_rate_hz": None}, "--data.rate_hz"),
         ({"unit_groups": ["flexor", "biceps"]}, "not 'biceps'"),

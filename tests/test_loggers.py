@@ -65,8 +65,9 @@ def test_a_pause_or_a_broken_line_in_a_monitors_log_is_named(tmp_path, caplog):
     read(tmp_path, lines, 50)
     assert "line 31 arrived after a gap of 9.02 s" in caplog.text
     lines[7] = lines[7].partition(",")[0]
-    with pytest.raises(InputError, match=r"line 8 is 'a:.*where the others give a, b"):
-        read(tmp_path, lines, 50)
+    mended = read(tmp_path, lines, 50).trial(0)
+    assert "line 8 has 1 values" in caplog.text
+    np.testing.assert_allclose(mended[7:], [SIGNALS[[6, 8]].mean(0), *SIGNALS[8:]])
 
 
 def timed_lines(times_s):

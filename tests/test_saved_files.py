@@ -212,7 +212,12 @@ def test_a_pipes_clock_is_compared_with_the_stated_rate(rate_hz, caplog):
 def test_a_gap_in_a_clock_without_a_unit_is_named(read, clock, gap, tmp_path, caplog):
     times = [k + gap * (k >= 30) for k in range(40)]
     times = [f"12:00:{k:02}.5" for k in times] if clock == "time" else times
-    read(write(tmp_path / "a", {clock: times, "a": RANDOM[:, 0], "b": RANDOM[:, 1]}), 1)
+    file = write(tmp_path / "a", {clock: times, "a": RANDOM[:, 0], "b": RANDOM[:, 1]})
+    if gap and clock == "time":  # the others may count something else
+        with pytest.raises(InputError, match="line 32: the time moves by 10 s"):
+            read(file, 1)
+        return
+    read(file, 1)
     assert ("line 32: the time moves by 10" in caplog.text) == bool(gap) == bool(caplog.text)
 
 

@@ -95,7 +95,7 @@ def test_an_unnamed_time_column_is_not_a_channel(tmp_path):
 
 
 def with_nan(signals):
-    signals[3, 7, 2] = np.nan
+    signals[3, 7:40, 2] = np.nan
     return signals
 
 

@@ -75,8 +75,7 @@ def test_presses_over_time_never_become_snapshots(tmp_path):
     named = write_presses(tmp_path / "a.csv", "press_id,time_s", lambda p, s: f"{p},{s / 100}")
     assert read_presses(named).signals.shape == (3, 20, 1)
     unnamed = write_presses(tmp_path / "b.csv", "time_s", lambda p, s: (20 * p + s) / 100)
-    with pytest.raises(zoo.InputError, match="Add a column 'trial'"):
-        read_presses(unnamed)
+    np.testing.assert_array_equal(read_presses(unnamed).signals, read_presses(named).signals)
 
 
 def test_a_clock_of_an_unknown_name_is_pointed_out(tmp_path, caplog):

@@ -56,6 +56,20 @@ def test_tables_without_names(text, tmp_path):
     assert read_table(tmp_path / "t").numbers().tolist() == VALUES
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,234\t2.5\n7\t1,530.25\n",
+        "1.234;2,5\n7;1.530,25\n",
+        "1'234;2.5\n7;1'530.25\n",
+        "1 234;2,5\n7;1 530,25\n",
+    ],
+)
+def test_thousands_are_read_where_other_cells_show_the_decimal_mark(text, tmp_path):
+    (tmp_path / "t").write_text(text)
+    assert read_table(tmp_path / "t").numbers().tolist() == [[1234, 2.5], [7, 1530.25]]
+
+
 def test_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in [["Run 1"], [], ["time_s", "a", "b"], *VALUES]:
@@ -78,7 +92,7 @@ def test_workbook(tmp_path):
         (BODY.replace("2e-05", ""), "line 2, column 2 is empty or NaN"),
         (BODY.replace("2e-05", "inf"), "line 2, column 2 is infinite"),
         (BODY.replace("2e-05", "#N/A"), "line 2, column 2 is '#N/A'"),
-        ("1,234\t2.5\n7\t1.5\n", "line 1: the comma in '1,234'"),
+        ("1,23\t2.5\n7\t1.5\n", "line 1: the comma in '1,23'"),
         ("1,234\t25\n7\t15\n", "decimals or thousands"),
         ("1,2\0\0\0\7", "not text"),
     ],

@@ -216,7 +216,7 @@ def test_a_bad_file_in_a_folder_is_named(spoil, message, tmp_path):
         ({"labels": [0, 1, np.nan, 1, 0, 1, 0, 1]}, "NaN for trial 2"),
         ({"labels": [1] * 8}, "at least two"),
         ({"lengths": [0] * 8}, "'lengths' is 0 for trial 0"),
-        ({"lengths": [12] * 8}, "trial 0 of 'signals' has NaN at sample 9"),
+        ({"signals": padded(np.nan)[:, ::-1] * [1, np.nan, 1]}, "trial 0 of 'signals' has NaN"),
     ],
 )
 def test_bad_arrays_are_refused(changes, message, tmp_path):

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
+from _somatozoo.names import FINGERS
 from datamodules.motor_units.hyser import GRID_GROUPS, SIMULATED, import_wfdb
 from datamodules.motor_units.simulator import FORCE_RATE_HZ, HandSimulator
-from datamodules.tables.names import FINGERS
 
 EMG_RATE_HZ = 2048.0
 _PITCH_MM = 10.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from _somatozoo.errors import InputError
 from datamodules.motor_units.recording import Contraction
-from datamodules.values import check_finite
+from datamodules.repair import find_patches, warn_of_repairs
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +30,23 @@ def cropped(trial: Contraction, rate_hz: float, until_s: float | None) -> Contra
     )
 
 
+def with_sound_force(trial: Contraction, rate_hz: float, where: str) -> Contraction:
+    """The trial with a few missing or stray values of its force filled in. Many are refused."""
+    force = trial.force
+    assert force is not None
+
+    def fault(_: int, sample: int, finger: int) -> str:
+        found = "NaN" if np.isnan(force[sample, finger]) else f"{force[sample, finger]:g}"
+        return f"the force has {found} at sample {sample}, finger {finger} (counted from 0)"
+
+    patches, repairs = find_patches(lambda _: force, [len(force)], rate_hz, fault)
+    warn_of_repairs(where, repairs)
+    return trial._replace(force=patches[0].applied(force)) if patches else trial
+
+
 def in_pct_mvc(trials: list[Contraction], offset: float, mvc: float | None) -> list[Contraction]:
     """100·(force − offset)/mvc. Force that cannot be in %MVC even so is refused."""
     forces = [trial.force for trial in trials if trial.force is not None]
-    for force in forces:
-        check_finite("the force", force, ("sample", "finger"))
     forces = [(force - offset) * (100 / mvc if mvc else 1) for force in forces]
     low, high = min(force.min() for force in forces), max(force.max() for force in forces)
     if low == high:

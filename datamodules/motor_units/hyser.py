@@ -17,6 +17,7 @@ from scipy import signal
 from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.extras import require_extra
+from _somatozoo.names import FINGERS
 from datamodules.motor_units import own
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
 from datamodules.motor_units.recording import (
@@ -31,7 +32,6 @@ from datamodules.motor_units.recording import (
 )
 from datamodules.splits import TEST, TRAIN
 from datamodules.store import read_store, write_store
-from datamodules.tables.names import FINGERS
 
 log = logging.getLogger(__name__)
 

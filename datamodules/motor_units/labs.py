@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from _somatozoo.errors import InputError, parsing
-from _somatozoo.limits import parse_json, read_text
+from _somatozoo.limits import ARRAYS, parse_json, read_bytes, read_text
 from datamodules.motor_units.recording import EMG, Contraction, Recording, flatten, numbered
 from datamodules.rates import agreed_rate
 from datamodules.values import numeric, scalar
@@ -81,7 +81,9 @@ def from_otb(arrays: Mapping[str, Any]) -> Recording:
     channels = [c for c in channels if re.search(r"\[\s*[uµμm]V\s*\]", labels[c])] or channels
     grids = [re.sub(r"\s*\(\d+\)\s*(\[.*\])?\s*$", "", labels[column]) for column in channels]
     emg = EMG(data[:, channels], rate_hz, grids) if channels else None
-    return _recording(trains, 0, rate_hz, data[:, forces], emg)
+    recording = _recording(trains, 0, rate_hz, data[:, forces], emg)
+    recording.sources = data[:, sources] if len(sources) == len(marks) else None
+    return recording
 
 
 def _at_peaks(marks: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -126,7 +128,42 @@ def from_muedit(arrays: Mapping[str, Any], is_hdf5: bool) -> Recording:
         rejected = np.flatnonzero(np.concatenate([mask.ravel() for mask in masks])).tolist()
         emg = EMG(np.asarray(signal["data"][: len(names)], np.float32).T, rate_hz, names, rejected)
     # Grids with fewer units than others are padded with empty cells.
-    return _recording([t for t in trains if t.any()], 1, rate_hz, signal.get("path"), emg)
+    trains, force = [t for t in trains if t.any()], signal.get("path")
+    if not (emg and _is_amplitude(force, np.asarray(signal["data"]), rate_hz)):
+        return _recording(trains, 1, rate_hz, force, emg)
+    recording = _recording(trains, 1, rate_hz, None, emg)
+    recording.why_no_force = "signal.path is the EMG amplitude that MUedit computes, and no force"
+    return recording
+
+
+def _is_amplitude(path: Any, channels: np.ndarray, rate_hz: float) -> bool:
+    """Without a force, MUedit stores the rectified EMG's mean over 1 s and half the channels."""
+    from scipy.ndimage import uniform_filter1d
+
+    edge = round(rate_hz / 2)
+    if np.size(path) != channels.shape[1] or np.size(path) < 3 * edge:
+        return False
+    stored = numeric("signal.path", path).ravel()[edge:-edge]
+    for some in (channels[: max(len(channels) // 2, 1)], channels):
+        amplitude = uniform_filter1d(np.abs(some).mean(0), 2 * edge)[edge:-edge]
+        # A force follows the amplitude too, but never this closely and in its very unit.
+        if np.abs(stored - amplitude).mean() < 0.03 * amplitude.mean():
+            return True
+    return False
+
+
+def from_muedit2(arrays: Mapping[str, Any]) -> Recording:
+    """The .npz of MUedit 2, which counts samples from 0 and holds no force."""
+    rate_hz, emg = _rate_hz("fsamp", arrays["fsamp"]), None
+    if np.ndim(data := arrays.get("emg_data", ())) == 2 and np.size(data):
+        samples = np.asarray(data, np.float32).T
+        masks = [np.ravel(mask).astype(bool) for mask in arrays.get("discard_channels", ())]
+        if not 0 < sum(map(len, masks)) <= samples.shape[1]:
+            masks = [np.zeros(samples.shape[1], bool)]
+        grids = [f"grid {number}" for number, mask in enumerate(masks, 1) for _ in mask]
+        rejected = np.flatnonzero(np.concatenate(masks)).tolist()
+        emg = EMG(samples[:, : len(grids)], rate_hz, grids, rejected)
+    return _recording(list(arrays["discharge_times"]), 0, rate_hz, None, emg)
 
 
 def read_openhdemg(path: Path) -> Recording:
@@ -146,4 +183,38 @@ def read_openhdemg(path: Path) -> Recording:
         emg = EMG(samples.astype(np.float32), rate_hz) if samples.size else None
         reference = table("REF_SIGNAL")
         force = reference[:, :1] if np.isfinite(reference).any() else None
-        return _recording(value("MUPULSES", []), 0, rate_hz, force, emg)
+        recording = _recording(value("MUPULSES", []), 0, rate_hz, force, emg)
+        recording.sources = sources if (sources := table("IPTS")).size else None
+        return recording
+
+
+def read_openhdemg_folder(folder: Path) -> Recording:
+    """From version 0.2 on, openhdemg writes a manifest and a file of raw numbers for each array."""
+    with parsing("openhdemg folder"):
+        fields = parse_json(read_text(folder / "manifest.json"))
+        if "FSAMP" not in fields:
+            raise InputError("this manifest.json was not written by openhdemg: it has no FSAMP")
+
+        def content(key: str) -> bytes:
+            file = folder / fields[key]["data_file_path"]
+            if not file.resolve().is_relative_to(folder.resolve()):
+                raise InputError(f"'{key}' is kept outside this folder, and is not read")
+            return read_bytes(file, ARRAYS) if fields[key].get("compression") else file.read_bytes()
+
+        def table(key: str) -> np.ndarray | None:
+            if "data_file_path" not in (described := fields.get(key, {})):
+                return None
+            values = np.frombuffer(content(key), described["endian_dtype"])
+            return values.reshape(described["shape"], order=described.get("order", "C"))
+
+        rate_hz, trains = _rate_hz("FSAMP", fields["FSAMP"]["value"]), []
+        if "data_file_path" in (pulses := fields.get("MUPULSES", {})):
+            raw = content("MUPULSES")
+            places = zip(pulses["endian_dtypes"], pulses["lengths"], pulses["offsets"], strict=True)
+            trains = [np.frombuffer(raw, *place) for place in places]
+        samples, reference = table("RAW_SIGNAL"), table("REF_SIGNAL")
+        emg = None if samples is None else EMG(samples.astype(np.float32), rate_hz)
+        force = None if reference is None or np.isnan(reference).all() else reference[:, :1]
+        recording = _recording(trains, 0, rate_hz, force, emg)
+        recording.sources = table("IPTS")
+        return recording

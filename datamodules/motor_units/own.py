@@ -86,6 +86,7 @@ def from_arrays(arrays: Mapping[str, Any], rate_hz: float | None) -> Recording:
 
 def as_emg(values: Any, rate_hz: float | None) -> EMG:
     if isinstance(values, EMG):
+        agreed_rate(values.rate_hz, rate_hz)
         return values
     samples = np.asarray(values)
     if samples.ndim != 2 or samples.dtype.kind not in "fiu":

@@ -14,10 +14,12 @@ import numpy as np
 
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import decode_text
-from datamodules.arrays import read_arrays, read_npy
+from datamodules.arrays import RAGGED, read_arrays, read_npy
 from datamodules.folders import entries
-from datamodules.formats import format_of
-from datamodules.motor_units import hyser, labs, own, table_form
+from datamodules.formats import RECORDERS, TABLES, format_of, read_capture
+from datamodules.formats.edf import bids_recording
+from datamodules.motor_units import hyser, labs, own, recorders, table_form
+from datamodules.motor_units.conditioning import mended
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
 from datamodules.motor_units.recording import EMG, Contraction, Recording, numbered
 from datamodules.rates import agreed_rate, common_rate, resampled
@@ -28,6 +30,7 @@ from datamodules.trials import Trials
 log = logging.getLogger(__name__)
 
 _OTB_NAMES = {"data", "description", "samplingfrequency"}
+_MUEDIT2_NAMES = {"discharge_times", "fsamp"}
 
 
 def read_units(
@@ -63,7 +66,7 @@ def read_emg(path: str | Path, rate_hz: float | None = None) -> EMG:
 
 
 def read_named_emg(path: Path, rate_hz: float | None) -> tuple[EMG, list[str] | None]:
-    """With the names of its channels, if the file is a table that gives them."""
+    """With the names of its channels, if the file gives them."""
     with concerning(path):
         if hyser.is_session(path):
             raise InputError(
@@ -74,6 +77,7 @@ def read_named_emg(path: Path, rate_hz: float | None) -> tuple[EMG, list[str] | 
         if (emg := recording.emg) is None:
             raise InputError("this file holds no EMG")
         agreed_rate(emg.rate_hz, rate_hz)
+        emg = emg._replace(samples=mended(emg.samples, emg.rate_hz, path))
     return emg, recording.emg_names
 
 
@@ -81,11 +85,16 @@ def _decomposed(recording: Recording, emg: EMG, settings: DecompositionSettings)
     if len(recording.trials) > 1:
         raise InputError("EMG must be a single trial")
     log.info("decomposing %d channels of EMG", emg.samples.shape[1])
-    found = decompose_emg(emg, settings)
+    found = decompose_emg(emg, settings, recording.emg_names)
     trial = Contraction(*found.spikes(), recording.trials[0].force, len(emg.samples) / emg.rate_hz)
     ids = numbered(len(found.trains_s))
     return Recording(
-        [trial], ids, recording.force_rate_hz, recording.fingers, unit_set=found.filters.name
+        [trial],
+        ids,
+        recording.force_rate_hz,
+        recording.fingers,
+        unit_set=found.filters.name,
+        why_no_force=recording.why_no_force,
     )
 
 
@@ -117,11 +126,17 @@ def _content(
         return _folder(path, rate_hz)
     if kind == "npy":
         return {"force" if only_force else "emg": read_npy(path)}
-    if kind == "text" and _is_json(path):
+    if kind in RECORDERS:
+        return recorders.read_recorded(path, only_force)
+    if kind == "text" and is_json(path):
+        if path.name == "manifest.json":
+            return _at_rate(labs.read_openhdemg_folder(path.parent), rate_hz)
         return _at_rate(labs.read_openhdemg(path), rate_hz)
-    if kind in ("text", "xlsx"):
-        return table_form.read_as_arrays(path, only_force)
-    arrays = read_arrays(path, own.NAMES)
+    if kind in TABLES:
+        return table_form.read_as_arrays(path, only_force, rate_hz)
+    arrays = read_arrays(path, (*own.NAMES, *RAGGED))
+    if arrays.keys() >= _MUEDIT2_NAMES:
+        return _at_rate(labs.from_muedit2(arrays), rate_hz)
     if arrays.keys() >= _OTB_NAMES:
         return _at_rate(labs.from_otb(arrays), rate_hz)
     if _is_demuse(arrays):
@@ -141,7 +156,7 @@ def _at_rate(recording: Recording, rate_hz: float | None) -> Recording:
     return recording
 
 
-def _is_json(path: Path) -> bool:
+def is_json(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(64)
     if start.startswith(b"\x1f\x8b"):
@@ -165,6 +180,10 @@ def _data_files(folder: Path) -> list[Path]:
 def _folder(folder: Path, rate_hz: float | None) -> Recording | dict[str, Any]:
     """One recording, a file for each array, or a list of spikes beside a table of force."""
     files = _data_files(folder)
+    if (folder / "manifest.json").is_file():
+        files = [folder / "manifest.json"]
+    elif recording := bids_recording(folder):
+        files = [recording]
     if "spike_units" in (normalise_name(file.stem) for file in files):
         return read_arrays(folder, own.NAMES)
     if len(files) == 1:
@@ -187,7 +206,7 @@ def _with_force(
 ) -> dict[str, Any]:
     arrays = dict(content) if isinstance(content, dict) else own.as_arrays(content)
     if isinstance(content, Recording) and content.emg:
-        arrays["emg"] = content.emg
+        arrays |= {"emg": content.emg, "channel_names": content.emg_names}
     source = other if isinstance(other, dict) else own.as_arrays(other)
     if not source.keys() & set(own.FORCE_NAMES):
         raise InputError("this file holds no force")
@@ -220,7 +239,7 @@ def _from_first_sample(arrays: dict[str, Any]) -> dict[str, Any]:
 
 def _lists_spikes(path: Path) -> bool:
     try:
-        return format_of(path) in ("text", "xlsx") and table_form.lists_spikes(read_table(path))
+        return format_of(path) in TABLES and table_form.lists_spikes(read_table(path))
     except InputError:
         return False
 
@@ -233,15 +252,25 @@ def holds_motor_units(path: Path) -> bool:
             files = _data_files(path)
             return (
                 hyser.is_session(path)
+                or (path / "manifest.json").is_file()
+                or ((path / "dataset_description.json").is_file() and any(path.rglob("*_emg.*")))
                 or "spike_units" in (normalise_name(file.stem) for file in files)
                 or (len(files) <= 2 and any(map(holds_motor_units, files)))
             )
-        if kind in ("text", "xlsx"):
-            return _is_json(path) or _lists_spikes(path) or table_form.has_counts_and_force(path)
+        if kind in RECORDERS:
+            channels = [each for block in read_capture(path).blocks for each in block.channels]
+            in_microvolts = any(recorders.microvolts(each.unit) == 1 for each in channels)
+            return in_microvolts or any(c.kind == "emg" or "EMG" in c.name for c in channels)
+        if kind in TABLES:
+            return (kind == "text" and is_json(path)) or table_form.holds_units(read_table(path))
         arrays = read_arrays(path, ())
     except InputError:
         return False
-    named = arrays.keys() >= _OTB_NAMES or bool(arrays.keys() & {"spike_times_s", "emg"})
+    named = (
+        arrays.keys() >= _OTB_NAMES
+        or arrays.keys() >= _MUEDIT2_NAMES
+        or bool(arrays.keys() & {"spike_times_s", "emg"})
+    )
     return named or _is_demuse(arrays) or _is_muedit(arrays)
 
 

@@ -45,7 +45,9 @@ class Recording:
     split: np.ndarray | None = None
     simulated: bool = False
     emg: EMG | None = None  # of a recording with one trial
-    emg_names: list[str] | None = None  # its channels', where a table names them
+    emg_names: list[str] | None = None  # its channels', where the file names them
+    sources: np.ndarray | None = None  # [time, unit] at the force's rate, where a file stores them
+    why_no_force: str = ""  # if the file has something in its place
 
     def __post_init__(self) -> None:
         force = self.trials[0].force

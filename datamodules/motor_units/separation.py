@@ -22,6 +22,8 @@ class Source(NamedTuple):
     silhouette: float
     threshold: float  # between the two classes of peaks
     vector: np.ndarray  # [extension · channel], to be applied to the filtered EMG
+    # The spikes' usual s², less the part that any filter fitted to so few spikes would show.
+    excess: float = math.inf
 
 
 class Extended:
@@ -166,8 +168,9 @@ class Separator:
         for vector, source in zip(applied.T, extended.project(applied).T, strict=True):
             peaks, heights = peaks_of(source, self.least_gap)
             threshold, silhouette = two_means(heights)
-            if (heights > threshold).sum() >= _LEAST_SPIKES:
-                sources.append(Source(peaks[heights > threshold], silhouette, threshold, vector))
+            if (count := (spikes := heights > threshold).sum()) >= _LEAST_SPIKES:
+                excess = np.median(heights[spikes]) - self.white.shape[1] / count
+                sources.append(Source(peaks[spikes], silhouette, threshold, vector, excess))
         return sources
 
     def _refined(self, emg: np.ndarray, sources: list[Source]) -> np.ndarray:

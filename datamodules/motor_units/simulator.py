@@ -11,6 +11,8 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
+from _somatozoo.limits import ARRAYS, check_size
+from _somatozoo.names import FINGERS
 from _somatozoo.settings import Settings
 from datamodules.motor_units.recording import (
     EXTENSOR,
@@ -22,7 +24,6 @@ from datamodules.motor_units.recording import (
     numbered,
 )
 from datamodules.splits import TEST, TRAIN
-from datamodules.tables.names import FINGERS
 
 FORCE_RATE_HZ = 100.0
 _STEP_S = 0.001
@@ -70,6 +71,10 @@ class HandSimulator(Settings):
 
     def simulate(self) -> Recording:
         """The spikes as a decomposition would give them, some missed and some false."""
+        spikes = (
+            self.trials * self.fingers * self.duration_s * sum(self.units.values()) * _MOST_RATE_HZ
+        )
+        check_size(16 * spikes, ARRAYS, "data.simulator: so many trials of that duration_s make")
         fingers, trials = list(FINGERS[: self.fingers]), []
         for trial in range(self.trials):
             random = np.random.default_rng([self.seed, 2, trial])

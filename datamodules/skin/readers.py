@@ -10,9 +10,10 @@ import numpy as np
 from _somatozoo.errors import InputError, concerning
 from datamodules.arrays import read_arrays, read_npy
 from datamodules.folders import data_files
-from datamodules.formats import format_of
+from datamodules.formats import TABLES, format_of
+from datamodules.intervals import cut, recording_and_intervals
 from datamodules.skin import forearm
-from datamodules.skin.table_form import arrays_from_table
+from datamodules.skin.table_form import arrays_from_table, positions_in
 from datamodules.splits import TEST, TRAIN
 from datamodules.tables import read_table
 from datamodules.trial_arrays import PRESSES, trials_from
@@ -20,12 +21,16 @@ from datamodules.trials import Trials
 from datamodules.values import numeric
 
 _EFLESH_SIGNALS, _EFLESH_STATES = "sensor_post_baselines.csv", "states.csv"
+_REST_AROUND_A_PRESS_S = 1.0
 
 
 def read_presses(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Trials:
     """`channels`, if known, helps to spot an unnamed time or index column."""
     with concerning(path):
-        presses = trials_from(_read(path, rate_hz, channels), PRESSES, rate_hz)
+        if path.is_dir() and (pair := recording_and_intervals(data_files(path))):
+            recording = read_presses(pair[0], rate_hz, channels)
+            return cut(recording, pair[1], PRESSES, positions_in, _REST_AROUND_A_PRESS_S)
+        presses = trials_from(_read(path, rate_hz, channels), PRESSES, rate_hz, path)
     if presses.are_snapshots and presses.positions_mm is None and rate_hz:
         return dataclasses.replace(presses, rate_hz=rate_hz)  # a recording of one sample
     return presses
@@ -37,7 +42,7 @@ def _read(path: Path, rate_hz: float | None, channels: int | None) -> Mapping[st
         return _read_folder(path, rate_hz, channels)
     if path.name in (_EFLESH_SIGNALS, _EFLESH_STATES) and _is_eflesh(path.parent):
         return _read_eflesh(path.parent)
-    if kind in ("text", "xlsx"):
+    if kind in TABLES:
         return arrays_from_table(read_table(path), rate_hz, channels)
     if kind == "npy":
         return {"signals": read_npy(path)}

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
+from _somatozoo.limits import ARRAYS, check_size
 from _somatozoo.settings import Settings
 from datamodules.skin import forearm
 from datamodules.skin.fibre import Fibre
@@ -46,6 +47,11 @@ class ForearmSimulator(Settings):
 
     def simulate(self) -> Trials:
         """Only the positions are drawn now. Signals are made when a trial is read."""
+        values = self.presses * self.duration_s * forearm.RATE_HZ * len(forearm.SENSORS_MM)
+        # They are never in memory together, but each is made once before anything else happens.
+        check_size(
+            4 * values, 10 * ARRAYS, "data.simulator: so many presses of that duration_s make"
+        )
         generator = np.random.default_rng([self.seed, self.contacts])
         positions_mm = np.stack([self._draw_contacts(generator) for _ in range(self.presses)])
         trials = _Trials(self, positions_mm)

@@ -4,7 +4,6 @@ import logging
 import math
 import re
 import unicodedata
-from datetime import datetime
 
 from _somatozoo.errors import InputError
 
@@ -14,7 +13,16 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 
 GROUPED_NUMBER = re.compile(r"[-+]?\d{1,3}([,.'’\s]\d{3})+([.,]\d+)?")  # such as 1,530.25
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+({point}\d+)?")
+    for mark, point in ((",", r"\."), (".", ","), ("'’ \xa0\u202f", "[.,]"))
+}
+# Whatever stands before the time of day is a date, in any order.
+_STAMP = re.compile(
+    r"(?:.{5,24}?[ T_-]|\[)??(?:(\d{1,2}):)?(\d{1,2}):(\d\d)(?:[.,:](\d+))?"
+    r" ?(?:([ap])\.?m\.?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?(?: \d{4})?\]?",
+    re.IGNORECASE,
+)
 # What Cyrillic, Greek or East Asian text looks like in the Western code page.
 _GARBLED = re.compile(r"[\x80-\xffƒ‚„†‡•—–‘’“”™šžœŠŽŒ\ufffd]{3}")
 
@@ -35,14 +43,28 @@ def is_number(cell: str) -> bool:
 
 
 def cell_seconds(cell: str) -> float:
-    """Of a date and time, or a time of day, as ISO 8601 writes them. Otherwise NaN."""
-    for text in (cell, f"2000-01-01 {cell}") if ":" in cell else ():
-        try:
-            moment = datetime.fromisoformat(text).replace(tzinfo=None)
-        except ValueError:
-            continue
-        return (moment - datetime(2000, 1, 1)).total_seconds()
-    return math.nan
+    """The time of day in a stamp, such as '14/03/2025 09:30:00.020'. Otherwise NaN.
+
+    The date is passed over, so it does not matter whether the day or the month comes first.
+    """
+    if ":" not in cell or not (found := _STAMP.fullmatch(cell.strip())):
+        return math.nan
+    hours, minutes, seconds, fraction, half = found.groups("0")
+    hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half.lower() == "p")
+    return 3600 * hour + 60 * int(minutes) + float(f"{seconds}.{fraction}")
+
+
+def without_thousands(cell: str, marks: str) -> str:
+    """'1,530.25' as '1530.25', if its separator is one of these `marks`."""
+    for mark, pattern in _THOUSANDS.items():
+        if mark[0] in marks and pattern.fullmatch(cell.strip()):
+            return re.sub(f"[{mark}]", "", cell)
+    return cell
+
+
+def plain(label: str) -> str:
+    """NumPy and MATLAB write the number 3 as 3.000000e+00."""
+    return f"{float(label):.15g}" if re.fullmatch(r"-?\d\.\d{6,}e[-+]\d+", label) else label
 
 
 def as_typed(labels: list[str]) -> list[str]:
@@ -60,12 +82,24 @@ class DecimalMarks:
         self.point = False
         self.comma_is_decimal = False
         self.first_comma: tuple[int, str] | None = None
+        self.grouped = ""  # the separators in cells such as 1,530.25, which can mean nothing else
 
     def note(self, cell: str, line: int) -> None:
         self.point = self.point or "." in cell
         if "," in cell:
             self.first_comma = self.first_comma or (line, cell)
-            self.comma_is_decimal = self.comma_is_decimal or not _THOUSANDS.fullmatch(cell)
+            self.comma_is_decimal = self.comma_is_decimal or not _THOUSANDS[","].fullmatch(cell)
+
+    def note_text(self, cell: str) -> None:
+        if GROUPED_NUMBER.fullmatch(cell):
+            marks = (mark[0] for mark, pattern in _THOUSANDS.items() if pattern.fullmatch(cell))
+            self.grouped = "".join({*self.grouped, *marks})
+
+    def thousands(self) -> str:
+        """The marks that separate thousands, as far as the other cells show it."""
+        if self.first_comma and self.point:
+            return self.grouped + ("." if self.comma_is_decimal else ",")
+        return self.grouped
 
     def check(self, delimiter: str) -> None:
         if self.first_comma and (self.point or not (self.comma_is_decimal or delimiter == ";")):

@@ -4,10 +4,17 @@ import itertools
 import logging
 import re
 from collections import Counter
+from typing import NamedTuple
 
 from _somatozoo.errors import InputError
+from _somatozoo.names import (
+    CLOCK_NAMES,
+    SECONDS_PER_UNIT,
+    normalise_name,
+    seconds_per_tick,
+    speaks_of_time,
+)
 from datamodules.tables.cells import Row, cell_value, is_number
-from datamodules.tables.names import CLOCK_NAMES, SECONDS_PER_UNIT, TIME_NAMES, normalise_name
 
 log = logging.getLogger(__name__)
 
@@ -16,32 +23,48 @@ _UNITS = {*SECONDS_PER_UNIT, *_LENGTH_UNITS, "", "nm", "pm", "v", "mv", "uv", "Î
 _PLAIN_NUMBERS = re.compile(r"(?:-?\d+(?:\.\d+)?(?:\0|\Z))++")
 
 
-def find_header(rows: list[Row]) -> tuple[list[str] | None, int, int]:
-    """The header if there is one, the index of the first data row, and the table's width."""
-    last = rows[-1][1] if rows else []
+class Header(NamedTuple):
+    names: list[str] | None
+    first: int  # the index of the first row of data
+    width: int
+    units: list[str] | None = None  # where a row below the names gives them
+
+
+def find_header(rows: list[Row]) -> Header:
+    """Find the header, if there is one, among a table's first rows."""
+    # The last row shows where a sample has text, unless it is damaged.
+    shapes = [tuple(cell_value(cell) is None for cell in cells) for _, cells in rows[:-8:-1]]
+    last = rows[-1 - shapes.index(max(shapes, key=shapes.count))][1] if rows else []
     widths = Counter(len(cells) for _, cells in rows if _is_data(cells, last))
     if not widths:
         raise InputError("the file holds no rows of numbers" if rows else "the file is empty")
     width = widths.most_common(1)[0][0]
-    first = _first_data_row(rows, width)
+    first = _first_data_row(rows, width, last)
     place = _row_of_names(rows[:first], width, last)
     if place is None:
         if _has_numbers_for_names(rows[first:]):
-            return rows[first][1], first + 1, width
+            return Header(rows[first][1], first + 1, width)
         _check_titles(rows[:first], width)
-        return None, first, width
+        while first and len(above := rows[first - 1][1]) == width and _is_spoilt(above):
+            first -= 1
+        return Header(None, first, width)
     # A first row with a bad cell is data all the same, and must not be dropped in silence.
     while first - 1 > place and len(above := rows[first - 1][1]) == width:
         if not any(map(is_number, above)):
             break
         first -= 1
-    header = rows[place][1]
+    header, units = rows[place][1], None
     if place + 1 < first:
-        header = _with_units(header, rows[place + 1][1])
+        header = _with_units(header, units := rows[place + 1][1])
     fitted = _fitted(header, rows[first:], width)
     if fitted is None:
         _check_titles(rows[: place + 1], width)
-    return fitted, first, width
+    return Header(fitted, first, width, units if units and len(units) == len(header) else None)
+
+
+def _is_spoilt(cells: list[str]) -> bool:
+    """Whether a row above the numbers is a sample with bad cells, and no title."""
+    return 2 * sum(map(is_number, cells)) >= len(cells) > 2
 
 
 def _is_data(cells: list[str], last: list[str]) -> bool:
@@ -55,9 +78,9 @@ def _is_data(cells: list[str], last: list[str]) -> bool:
     return 2 * sum(numeric) > len(numeric) or (len(numeric) == len(cells) == 2 and numeric[1])
 
 
-def _first_data_row(rows: list[Row], width: int) -> int:
+def _first_data_row(rows: list[Row], width: int, last: list[str]) -> int:
     """Settings such as 'Rate;100' or 'Gain;1;1;1' are none, if names or wider rows follow."""
-    last, below_names = rows[-1][1], 0
+    below_names = 0
     for index, (_, cells) in enumerate(rows if is_number(last[0]) else []):
         if len(cells) == width and is_number(cells[0]):
             break
@@ -127,7 +150,7 @@ def _with_units(header: list[str], below: list[str]) -> list[str]:
 
     def completed(name: str, unit: str) -> str:
         key, unit = normalise_name(name), normalise_name(unit)
-        is_time = key in TIME_NAMES and unit in SECONDS_PER_UNIT
+        is_time = speaks_of_time(key) and unit in SECONDS_PER_UNIT and not seconds_per_tick(key)
         is_position = key in ("x", "y") and unit in _LENGTH_UNITS
         return f"{name}_{unit}" if is_time or is_position else name
 

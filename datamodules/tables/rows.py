@@ -1,5 +1,6 @@
 """From a text file or a workbook to rows of cells."""
 
+import codecs
 import csv
 import logging
 import re
@@ -10,24 +11,39 @@ from typing import Any
 
 from _somatozoo import limits
 from _somatozoo.errors import InputError, parsing
+from _somatozoo.files import decode_text
 from datamodules.formats import format_of
-from datamodules.tables import loggers
+from datamodules.tables import serial
 from datamodules.tables.cells import Row, cell_value
+from datamodules.tables.loggers import Rows, logger_rows, ros_rows
 
 log = logging.getLogger(__name__)
 
 ROWS_TO_INSPECT = 200
 NO_DELIMITER = "\x1f"  # for lines that are one cell each
 _BYTES_PER_CELL = 8
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_LEAST_LINES = 5  # of a log in which zero bytes are damage
+LINE_NOISE = re.compile(rb"\A[\x00\xf0-\xff]+(?=[-+\w\s])")  # as a serial port opens
 
 
-def filled_rows(path: Path) -> tuple[Iterator[Row], str]:
-    """The rows that are not empty, and their delimiter."""
+def filled_rows(path: Path) -> Rows:
+    """The rows that are not empty."""
     if format_of(path) == "xlsx":
-        rows, delimiter = _sheet_rows(path), ""
+        found = Rows(_sheet_rows(path), "", "workbook")
     else:
-        rows, delimiter = _text_rows(limits.read_text(path))
-    return (row for row in rows if any(cell.strip() for cell in row[1])), delimiter
+        found = _text_rows(decode_text(_without_line_noise(limits.read_bytes(path))))
+    return found._replace(rows=(row for row in found.rows if any(map(str.strip, row[1]))))
+
+
+def _without_line_noise(content: bytes) -> bytes:
+    """A serial line or a power cut leaves zero bytes in a log. They spoil only their own line."""
+    is_wide = content.startswith(_WIDE_MARKS) or bytes(8) in (content[:16:2], content[1:16:2])
+    if (is_wide and any(content[:16])) or content.count(b"\n") < _LEAST_LINES:
+        return content
+    mended = re.sub(rb"\x00+", b"?", LINE_NOISE.sub(b"", content).rstrip(b"\x00"))
+    controls = len(mended) - len(mended.translate(None, bytes(range(1, 9))))
+    return mended if 200 * controls < len(mended) else content
 
 
 def _sheet_rows(path: Path) -> Iterator[Row]:
@@ -65,15 +81,15 @@ def _has_numbers(rows: list[Row]) -> bool:
     return numbers > 4 and 4 * numbers >= len(cells)
 
 
-def _text_rows(text: str) -> tuple[Iterator[Row], str]:
+def _text_rows(text: str) -> Rows:
     lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
-    if loggers.is_labview(lines):
-        return loggers.labview_rows(lines), ";"  # which leaves commas to mark decimals
-    if loggers.are_stamped(_tail(lines)):
-        lines = loggers.without_stamps(lines)
+    if known := logger_rows(lines):
+        return known
+    if serial.are_stamped(_tail(lines)):
+        lines = serial.without_stamps(lines)
     tail = _tail(lines)
-    if names := loggers.names_in(tail):
-        return loggers.named_value_rows(lines, names), ","
+    if names := serial.names_in(tail):
+        return Rows(serial.named_value_rows(lines, names), ",", "serial plotter's log")
     for delimiter in ";\t|,":
         if 2 * sum(delimiter in line for line in tail) > len(tail):
             break
@@ -85,8 +101,15 @@ def _text_rows(text: str) -> tuple[Iterator[Row], str]:
         delimiter = NO_DELIMITER
     elif delimiter == " ":
         lines = [line.strip() for line in lines]
+    # A stray quotation mark among numbers would swallow all the lines up to the next one.
+    lines = [
+        line.replace('"', "?")
+        if line.count('"') == 1 and not re.search(r"[^\W\d]{2}", line)
+        else line
+        for line in lines
+    ]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, cells) for cells in reader), delimiter
+    return ros_rows(((reader.line_num, cells) for cells in reader if cells), delimiter)
 
 
 def _tail(lines: list[str]) -> list[str]:

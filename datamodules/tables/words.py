@@ -7,9 +7,9 @@ from pathlib import Path
 
 from _somatozoo import limits
 from _somatozoo.errors import parsing
+from _somatozoo.names import normalise_name
 from datamodules.formats import format_of
 from datamodules.tables.cells import as_typed
-from datamodules.tables.names import normalise_name
 from datamodules.tables.rows import NO_DELIMITER, filled_rows
 
 _MOST_TITLES = 20
@@ -19,7 +19,7 @@ def read_words(path: Path, headings: Collection[str]) -> list[str]:
     """The column below one of `headings`; or else the file's one row, or its last column."""
     with parsing("list"):
         if format_of(path) == "xlsx":
-            rows = [cells for _, cells in filled_rows(path)[0]]
+            rows = [cells for _, cells in filled_rows(path).rows]
         else:
             rows = _text_rows(limits.read_text(path), headings)
     rows = [[cell.strip() for cell in cells] for cells in rows]

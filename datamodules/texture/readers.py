@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning
-from datamodules.arrays import LABEL_COLUMNS, read_arrays, read_npy
+from _somatozoo.names import LABEL_COLUMNS
+from datamodules.arrays import read_arrays, read_npy
 from datamodules.folders import data_files, entries
-from datamodules.formats import format_of
+from datamodules.formats import TABLES, format_of
+from datamodules.intervals import cut, recording_and_intervals
 from datamodules.joining import join
 from datamodules.splits import read_split
 from datamodules.tables import normalise_name, read_table
-from datamodules.texture.table_form import is_fabricslide, slides_from_table
+from datamodules.texture.table_form import is_fabricslide, labels_in, slides_from_table
 from datamodules.trial_arrays import GENERAL, LABEL_NAMES, SLIDES, Form, trials_from
 from datamodules.trials import Trials
 
-_TABLES = ("text", "xlsx")
 _SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "test", "testing"}
 _FABRICSLIDE_FILE = re.compile(r"(?P<label>.+)_F\d+_V(?P<speed>-?\d+)mmps_\d+")
 
@@ -37,7 +38,11 @@ def read_slides(
         path = _fabricslide_part(path, surfaces) or path
         files, folders = _contents(path)
         if any(normalise_name(file.stem) in ("signals", "event_times_s") for file in files):
-            return trials_from(read_arrays(path, form.names), form, rate_hz)
+            return trials_from(read_arrays(path, form.names), form, rate_hz, path)
+        if not folders and (pair := recording_and_intervals(files)):
+            with concerning(pair[0]):
+                recording = _read_file(pair[0], rate_hz, channels, form)
+            return cut(recording, pair[1], form, labels_in)
         return _read_tree(path, files, folders, rate_hz, channels, form)
 
 
@@ -48,9 +53,11 @@ def read_general(path: Path, rate_hz: float | None = None, channels: int | None 
 def holds_general_data(path: Path) -> bool:
     """Whether this has what only the general tasks take: events, targets or labelled snapshots."""
     kind = format_of(path)
-    if kind in _TABLES:
+    if kind in TABLES:
         return any(name.startswith("target") for name in read_table(path).names or ())
     if kind == "folder":
+        if pair := recording_and_intervals(data_files(path)):
+            return bool(labels_in(read_table(pair[1])))
         return any(normalise_name(f.stem) in ("targets", "event_times_s") for f in data_files(path))
     arrays = {} if kind == "npy" else read_arrays(path, ())
     snapshots = getattr(arrays.get("signals"), "ndim", 0) == 2 and "rate_hz" not in arrays
@@ -71,9 +78,9 @@ def holds_slides(path: Path) -> bool:
         # Several of the skin's eFlesh sessions are folders of tables too.
         has_classes = len(folders) > 1 and not any(file.name == "states.csv" for file in inside)
         # Beside a file of arrays, folders are more likely its attachments than classes.
-        has_classes &= all(format_of(file) in _TABLES for file in files)
+        has_classes &= all(format_of(file) in TABLES for file in files)
         return has_classes or any(map(holds_slides, files[:1] or folders[:1]))
-    if kind in _TABLES:
+    if kind in TABLES:
         table = read_table(path)
         return is_fabricslide(table) or table.find(*LABEL_COLUMNS) is not None
     if kind == "npy":
@@ -107,10 +114,12 @@ def _fabricslide_part(folder: Path, surfaces: str) -> Path | None:
 def _read_file(file: Path, rate_hz: float | None, channels: int | None, form: Form) -> Trials:
     kind = format_of(file)
     if kind == "npy":
-        return trials_from({"signals": read_npy(file)}, form, rate_hz)
-    if kind not in _TABLES:
-        return trials_from(read_arrays(file, form.names if form is GENERAL else ()), form, rate_hz)
-    slides = slides_from_table(read_table(file), rate_hz, channels, form)
+        return trials_from({"signals": read_npy(file)}, form, rate_hz, file)
+    if kind not in TABLES:
+        return trials_from(
+            read_arrays(file, form.names if form is GENERAL else ()), form, rate_hz, file
+        )
+    slides = slides_from_table(read_table(file), rate_hz, channels, form, file)
     named = _FABRICSLIDE_FILE.fullmatch(file.stem)
     if not named or len(slides) > 1:
         return slides

@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from scipy.special import erf
 
+from _somatozoo.limits import ARRAYS, check_size
 from _somatozoo.settings import Settings
 from datamodules.store import LazyTrials
 from datamodules.trials import Trials
@@ -59,6 +60,10 @@ class GratingSimulator(Settings):
     seed: NonNegativeInt = 0
 
     def simulate(self) -> Trials:
+        pairs = 8 * self.sessions * len(self.surfaces_mm)
+        slides = self.repeats * len(self.periods_mm) if self.protocol == "slides" else pairs
+        size_bytes = 16 * slides * self.slide_s * self.rate_hz
+        check_size(size_bytes, ARRAYS, "data.simulator: so many repeats or sessions make")
         random = np.random.default_rng(self.seed)
         if self.protocol == "slides":
             periods_mm = np.tile(self.periods_mm, self.repeats)[:, None]

@@ -21,7 +21,7 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
     for option in ("trial", "spikes", "animate"):
         if getattr(arguments, option) is not None:
             raise InputError(f"--{option} is for files, not for standard input")
-    options = {"seed": arguments.seed, "noise": arguments.noise}
+    options = {"seed": arguments.seed, "noise": arguments.noise, "rest": arguments.rest}
     options |= {"multitouch": True} if arguments.multitouch else {}
     episodic, stream = model.readout.outputs.episodic, None
     if arguments.rate_hz is not None:
@@ -30,6 +30,7 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
         raise InputError("standard input states no sampling rate; give it with --rate-hz")
     yield []
     shows_ongoing, count, detected = arguments.ongoing or not episodic, 0, False
+    doubts = stream.doubts if stream else model.doubts()
     latest: deque[np.ndarray] = deque(maxlen=_LATEST_SAMPLES)
     with concerning("standard input"):
         pipe, trained = cast(Any, sys.stdin.buffer), model.provenance.get("data")
@@ -37,17 +38,22 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
             with concerning(f"line {line}"):
                 if stream is None:  # each line is a snapshot, and so a trial
                     recording = {"trials": {count: sample[None]}, "rate_hz": model.held_rate_hz(0)}
-                    rows = next(model.run_trials(recording, [count], **options)).rows
+                    rows = next(model.run_trials(recording, [count], doubts=doubts, **options)).rows
+                    doubts.warn()
                 else:
+                    if not np.isfinite(sample).all():
+                        stream.knows_of_damage()  # the reader has named its line
                     rows = stream.advance(sample[None])
                     rows = (
                         sorted(rows + stream.ongoing) if shows_ongoing and stream.ongoing else rows
                     )
-            latest.append(sample)
+            latest.append(np.nan_to_num(sample, posinf=0, neginf=0))
             count, detected = count + 1, detected or (episodic and bool(rows))
             yield rows
         if not count:
             raise InputError("it ended without a sample")
+        doubts.end_trial(0)
+        doubts.warn()
         if not (detected or (episodic and stream and stream.ongoing)):
             may_rest = episodic and stream is not None
             check_strength(model.encoder, [np.stack(latest)], model.inputs.removes_offset, may_rest)

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from _somatozoo.errors import InputError, concerning, suggestion
+from _somatozoo.names import SECONDS_PER_UNIT
 from datamodules.tables import Table, read_table
-from datamodules.tables.names import SECONDS_PER_UNIT
 from zoo.stimulation import Pulse, PulseRow, pulse_train
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ SECONDS_PER_UNIT = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3),
     **dict.fromkeys(["us", "μs", "usec", "micros", "microseconds"], 1e-6),
-    "ns": 1e-9,
+    **dict.fromkeys(["ns", "nsec", "nanos", "nanoseconds"], 1e-9),
 }
 TIME_NAMES = (
     *("time", "times", "t", "timestamp", "time_stamp", "elapsed", "elapsed_time", "relative_time"),
@@ -17,11 +17,15 @@ TIME_NAMES = (
 TIMES_WITH_UNIT = {
     f"{name}_{unit}": seconds for name in TIME_NAMES for unit, seconds in SECONDS_PER_UNIT.items()
 } | {name: SECONDS_PER_UNIT[name] for name in ("seconds", "milliseconds", "millis", "micros")}
-_COUNTERS = (
+COUNTERS = (
     *("index", "idx", "sample", "sample_no", "sample_number", "sample_index", "frame", "row"),
-    *("unnamed_0", "unnamed_0_1", "level_0", "date", "datetime"),
+    *("unnamed_0", "unnamed_0_1", "level_0", "seq", "counter", "linenumber", "line_number"),
+    *("frame_no", "frame_number", "sample_counter", "packet", "packet_counter", "packetcounter"),
 )
-CLOCK_NAMES = frozenset([*TIME_NAMES, *TIMES_WITH_UNIT, *_COUNTERS])
+CLOCK_NAMES = frozenset([*TIME_NAMES, *TIMES_WITH_UNIT, *COUNTERS, "date", "datetime", "date_time"])
+_TIME_WORDS = {*TIME_NAMES, "timestamps", "stamp", "epoch", "clock", "millis", "micros"} - {"t"}
+LABEL_COLUMNS = ("label", "labels", "class", "texture", "material")
+TRIAL_COLUMNS = ("trial", "trial_id", "trial_number", "press", "press_id", "press_number", "slide")
 
 
 def normalise_name(name: str) -> str:
@@ -37,3 +41,14 @@ def named_clocks(names: list[str]) -> list[int]:
         for column, name in enumerate(names)
         if name in CLOCK_NAMES and not (name == "index" and has_fingers)
     ]
+
+
+def speaks_of_time(name: str) -> bool:
+    """Whether a name such as 'host_time_ms' may be a clock's. Its values must show the rest."""
+    return name == "t" or name in TIMES_WITH_UNIT or not _TIME_WORDS.isdisjoint(name.split("_"))
+
+
+def seconds_per_tick(name: str) -> float | None:
+    """The unit that a clock's name ends in, if any."""
+    unit = name.rpartition("_")[2]
+    return (SECONDS_PER_UNIT | {"min": 60.0}).get(unit) if speaks_of_time(name) else None
