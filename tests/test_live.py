@@ -185,8 +185,12 @@ def test_forms_of_lines(content):
         ("", "it ended without a sample"),
     ],
 )
-def test_a_malformed_line_is_named(content, message, somatozoo, piped):
-    piped(content)
+def test_a_fault_that_goes_on_is_refused(content, message, somatozoo, piped):
+    piped(
+        content + 400 * content[content[:-1].rfind("\n") + 1 :]
+        if str(content)[:3] == "0,0"
+        else content
+    )
     outcome = somatozoo("predict", MODELS[3], "-", "--rate-hz", 380, status=2)
     assert re.search(f"error: standard input: {message}", outcome.err)
 

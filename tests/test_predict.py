@@ -48,7 +48,7 @@ def test_any_chunking_gives_the_result_of_one_call(model, recording, rate_hz, mu
     for chunk in np.split(recording, np.sort(np.random.default_rng(0).integers(900, size=120))):
         latest |= {contact.start_s: contact for contact in stream.push(chunk)}
         with pytest.raises(zoo.InputError, match="NaN"):
-            stream.push(np.full(21, np.nan))
+            stream.push(np.full((200, 21), np.nan))
     whole = model.predict(recording, rate_hz, multitouch=multitouch)
     assert len(whole) >= 3
     assert stream.contacts == sorted(latest.values()) == whole
@@ -104,17 +104,19 @@ RATE = ["--rate-hz", 100]
         (lambda x: as_text(x[:, :20]), RATE, "20 channels, but the model takes 21"),
         (lambda x: as_text(x.T), RATE, "swapped"),
         (
-            lambda x: as_text(np.where(x == x[4, 2], np.nan, x)),
+            lambda x: as_text(
+                np.where(np.arange(900)[:, None] * (np.arange(21) == 2) >= 4, np.nan, x)
+            ),
             RATE,
             "line 5, column 3 is empty or NaN",
         ),
         (lambda x: "", RATE, "empty"),
-        (lambda x: as_text(x)[:-200], RATE, "cut off"),
+        (lambda x: as_text(x[:3])[:-200], RATE, "cut off"),
         (as_text, [], "sampling rate is missing"),
         (as_text, ["--rate-hz", 0], "positive"),
         (as_text, [*RATE, "--trial", 1], "no trial 1"),
         (lambda x: as_text(1000 * x), RATE, "pm for nm"),
-        (lambda x: as_text(1550 + x), RATE, "wavelengths for shifts"),
+        (lambda x: as_text(1550 + x), [*RATE, "--rest", "fixed"], "wavelengths for shifts"),
     ],
 )
 def test_a_bad_recording_gets_one_message_and_no_output(

@@ -201,6 +201,7 @@ def test_a_pretrained_skins_position_has_a_gradient_that_points_the_right_way():
     assert (positions_mm - batch["positions_mm"][:, 0]).norm(dim=1).median() < 6
     (gradient,) = torch.autograd.grad(positions_mm[:, 0].sum(), signals)
     step = 0.001 * gradient.mean(1, keepdim=True).sign()  # 1 pm: a gradient is local
+    task.provenance["signals"] = None  # or the step would be taken for an offset, and removed
     assert (task(signals + step) - task(signals - step))[:, 0].min() > 0
     assert torch.equal(task(signals), task(signals, rate_hz=100))
 

@@ -15,6 +15,7 @@ from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import check_format_version, replacing
 from zoo.models import SpikingModel
 from zoo.presets import preset
+from zoo.registry import shipped_profile
 
 CHECKPOINT_FORMAT = 2
 Checkpoint = dict[str, Any]
@@ -48,6 +49,13 @@ def upgrade(checkpoint: Checkpoint) -> Checkpoint:
             for group in optimiser.get("param_groups", ()):
                 group["scheduled_lr"] = group["lr"]  # every rate was the schedule's
         checkpoint["somatozoo"]["format_version"] = 2
+    provenance = checkpoint["somatozoo"]["provenance"]
+    if "signals" not in provenance and (
+        fingerprint := provenance.get("data", {}).get("fingerprint")
+    ):
+        profile, sizes = shipped_profile(fingerprint), checkpoint["hyper_parameters"]["sizes"]
+        if profile and profile["removes_offset"] == bool(sizes.get("removes_offset")):
+            provenance["signals"] = profile
     return checkpoint
 
 

@@ -14,6 +14,7 @@ from _somatozoo.files import data_home
 from zoo.checkpoint import Checkpoint, stamp
 from zoo.presets.skin import SkinSettings
 from zoo.readouts import SomatotopicMap
+from zoo.registry import shipped_profile
 
 DATA_SET = "ortone2026"
 
@@ -29,6 +30,8 @@ NETWORKS = {
 _CHANNELS = 21
 _SCALES_NM = (0.384, 0.146)  # the 99 % quantiles of the positive and the negative parts
 _BUMP_SIGMA_MM = 6.2
+# The authors' presses rest within this of zero. That is left alone, so they run as published.
+_AT_REST_NM = 0.0008
 
 
 def published_checkpoint(name: str) -> Checkpoint:
@@ -67,8 +70,17 @@ def published_checkpoint(name: str) -> Checkpoint:
     order = _read(root / "order_N.txt", (sizes["output"],)).astype(int)
     assert isinstance(model.readout, SomatotopicMap)
     model.readout.place(grid_mm()[order], _BUMP_SIGMA_MM)
-    provenance = {"data": {"name": DATA_SET, "simulated": False, "fingerprint": ""}}
+    provenance = {
+        "data": {"name": DATA_SET, "simulated": False, "fingerprint": ""},
+        # The authors' training presses are not public, and the simulator is of the same skin.
+        "signals": _profile(),
+    }
     return stamp({"state_dict": model.state_dict()}, "skin", plain, provenance)
+
+
+def _profile() -> dict[str, Any] | None:
+    profile = shipped_profile(data="forearm_sim")
+    return profile and profile | {"rest": profile["rest"] | {"tolerance": _AT_REST_NM}}
 
 
 def grid_mm() -> np.ndarray:

@@ -11,6 +11,7 @@ from _somatozoo.errors import InputError, suggestion
 _PACKAGE = Path(__file__).parent
 BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 CONFIGS, CHECKPOINTS = BUNDLED / "configs", BUNDLED / "checkpoints"
+PROFILES = CHECKPOINTS / "profiles.json"
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,18 @@ def find_model(name: str) -> ModelRecord:
             f"{name}: no such model, run folder or checkpoint. {suggestion(name, records)}"
         )
     return records[name]
+
+
+def shipped_profile(
+    fingerprint: str | None = None, data: str | None = None
+) -> dict[str, Any] | None:
+    """Return the statistics of a shipped model's training signals, by either name of that data.
+
+    The first release's checkpoints hold none, and keep their bytes.
+    """
+    profiles = json.loads(PROFILES.read_bytes())
+    known = (x for name, x in profiles.items() if name == data or fingerprint in x["fingerprints"])
+    return next((each["signals"] for each in known), None)
 
 
 def bundled_configs() -> dict[str, Path]:

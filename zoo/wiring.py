@@ -1,5 +1,6 @@
 """Find the data for a model or a config. Nothing here imports Lightning until it opens data."""
 
+import logging
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ from zoo.models.checks import check_strength
 if TYPE_CHECKING:
     from datamodules import TrialDataModule
     from zoo.tasks import Task
+
+log = logging.getLogger(__name__)
 
 
 def fetched(name: str) -> str:
@@ -44,10 +47,19 @@ def data_for_model(model: SpikingModel, overrides: Mapping[str, Any]) -> "TrialD
     def matched(settings: Mapping[str, Any]) -> "TrialDataModule":
         data = open_data(model.family, section("data", overrides, settings))
         data.match_channels(model.provenance["data"])
+        data.read_as_trained(model.provenance)
         return data
 
     if overrides.get("data.path", trained["path"]) == trained["path"]:
-        return matched(trained)
+        data = matched(trained)
+        changed = model.provenance["data"]["fingerprint"] not in ("", data.fingerprint)
+        if changed and data.source and not any(key.startswith("data.") for key in overrides):
+            log.warning(
+                "%s is not as it was when the model was trained, so its test trials are not known: "
+                "the model may have learned from those that are scored",
+                trained["path"],
+            )
+        return data
     # Events have no rate of their own, so they are binned as in training.
     data = matched(
         {"rate_hz": model.inputs.rate_hz} if model.provenance["data"].get("events") else {}

@@ -103,6 +103,13 @@ def _parser() -> ArgumentParser:
         "--multitouch", action="store_true", help="skin: allow simultaneous contacts"
     )
     command.add_argument(
+        "--rest",
+        choices=["follow", "start", "fixed"],
+        default="follow",
+        help="skin: find the resting level and follow it (default); take the first sample for it "
+        "whatever that looks like; or keep the trained one",
+    )
+    command.add_argument(
         "--ongoing", action="store_true", help="live: also print contacts in progress"
     )
     command.add_argument(
@@ -150,11 +157,27 @@ def _parser() -> ArgumentParser:
     command.add_argument("file", metavar="EMG_FILE")
     command.add_argument("--out", required=True, type=Path, metavar="UNITS.csv")
     command.add_argument("--rate-hz", type=float, metavar="R", help="for a file that states none")
+    command.add_argument(
+        "--channels", metavar="LIST", help="only these: numbers from 0 or names, as in 0-7,EMG12"
+    )
+    command.add_argument("--exclude", metavar="LIST", help="all channels but these")
+    command.add_argument(
+        "--plot", type=Path, metavar="OUT.png", help="draw each unit's action potential"
+    )
     filters = command.add_mutually_exclusive_group()
     filters.add_argument("--save-filters", type=Path, metavar="F.npz", help="to track the units")
     filters.add_argument("--filters", type=Path, metavar="F.npz", help="find those units again")
     command.epilog = "Settings are --decomposition.KEY VALUE; see docs/force.md."
     command.set_defaults(sections=("decomposition",))
+
+    command = add("inspect", "show what is read from a file, with any repairs and doubts")
+    command.add_argument("file", metavar="FILE", help=_DATA)
+    command.add_argument("--rate-hz", type=float, metavar="R", help="for a file that states none")
+    command.add_argument(
+        "--model", metavar="MODEL", help="also compare it with this one's training"
+    )
+    command.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the signals")
+    command.add_argument("--json", action="store_true")
 
     command = add("convert", "join recordings in one HDF5 store")
     command.add_argument("files", nargs="+", metavar="FILE", help=_DATA)

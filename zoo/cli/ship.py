@@ -16,8 +16,9 @@ from typing import Any
 from _somatozoo.files import write_text
 from zoo.checkpoint import save_model
 from zoo.evaluation.report import format_value
+from zoo.learning.signal_survey import signals_profile
 from zoo.loading import load
-from zoo.registry import CHECKPOINTS, ModelRecord
+from zoo.registry import CHECKPOINTS, PROFILES, ModelRecord
 from zoo.wiring import data_for_model
 
 
@@ -28,6 +29,9 @@ def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
     model = load(checkpoint if checkpoint.exists() else name)
     data = data_for_model(model, {})
     source = data.describe()
+    if checkpoint.exists():
+        profile = signals_profile(data, model.channels, model.inputs.removes_offset)
+        _keep_profile(model.provenance["data"], profile)
     fields: dict[str, Any] = {"licence": "MIT"}
     if record_file.exists():
         fields |= json.loads(record_file.read_bytes())
@@ -53,6 +57,16 @@ def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
     )
     write_text(CHECKPOINTS / f"{name}.md", card(record))
     return record
+
+
+def _keep_profile(trained: dict[str, Any], signals: dict[str, Any] | None) -> None:
+    """A simulator's fingerprint depends on the machine, so one profile may have several."""
+    if signals:
+        profiles = json.loads(PROFILES.read_bytes())
+        known = {trained["fingerprint"], *profiles.get(trained["name"], {}).get("fingerprints", ())}
+        profiles[trained["name"]] = {"fingerprints": sorted(known), "signals": signals}
+        lines = (f"{json.dumps(name)}: {json.dumps(profiles[name])}" for name in sorted(profiles))
+        write_text(PROFILES, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def card(record: ModelRecord) -> str:

@@ -1,5 +1,6 @@
 """What a model asks of an encoder."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -122,10 +123,15 @@ class Encoder(nn.Module):
     def fit_scales(self, departures: Tensor) -> None:
         """Fit any further scales to [sample, channel] departures from the baseline."""
 
+    @property
+    def plausible_reach(self) -> float:
+        """How far from the baseline a signal of the training sensor may lie."""
+        return _IMPLAUSIBLE * float(self.largest) if self.is_fitted else math.inf
+
     def check_range(self, signals: Tensor, first_sample: int = 0) -> None:
         """Refuse finite [..., time, channel] signals that cannot come from the training sensor."""
         departures = self._departures(signals)
-        if (peak := departures.max()) > _IMPLAUSIBLE * self.largest:
+        if (peak := departures.max()) > self.plausible_reach:
             *_, sample, channel = (departures == peak).nonzero()[0].tolist()
             raise InputError(
                 f"sample {first_sample + sample}, channel {channel} (from 0) is {peak:.4g} from "

@@ -23,7 +23,8 @@ class ShearEncoder(Encoder):
         self.afferents, self.gain_pa_per_v = 1, gain_pa_per_v
 
     def rounded(self, signals: Tensor) -> Tensor:
-        return signals.double()  # the channels differ by a small part of their common level
+        # The channels differ by a small part of their common level. Apple's GPU has no float64.
+        return signals.double() if signals.device.type == "cpu" else signals.to(self.baseline)
 
     def encode(self, signals: Tensor, rate_hz: float) -> Tensor:
         shear_v = signals[..., :1] - signals[..., 1:]

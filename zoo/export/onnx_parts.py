@@ -12,6 +12,7 @@ from zoo.export.onnx_state import Clock, PackedState, Variables, arange
 from zoo.export.symbolic import Symbol, cat
 from zoo.models import SpikingModel
 from zoo.models.inputs import Resampler
+from zoo.models.rest import Rest
 from zoo.readouts import Readout
 
 
@@ -45,6 +46,8 @@ def encode(
     if model.inputs.removes_offset:
         offset = from_first_sample("offset", 1)
         signals, state.variables["offset"] = signals - offset, offset.flatten(-2)
+    if rule := model.rest_rule(rate_hz):
+        signals = _without_drift(rule, rate_hz, signals, state)
     if model.inputs.encoder_rate_hz:
         first, taken = clock.steps(resampler.hold)
         signals, each = signals[..., taken, :], int(model.hold(resampler.rate_hz).steps_per_sample)
@@ -59,6 +62,26 @@ def encode(
             raise NotImplementedError("it carries a state of its own")
         traced: Any = encoder
         return traced.encode(traced.rounded(signals), resampler.rate_hz), first_step, sample_of_step
+
+
+def _without_drift(rule: Rest, rate_hz: float, signals: Symbol, state: PackedState) -> Symbol:
+    """Follow the resting level in a loop over the samples."""
+    channels, samples = len(rule.level), signals.size(1)
+    widths = dict.fromkeys(("rest", "previous"), channels) | dict.fromkeys(
+        ("peak", "pressed", "started"), 1
+    )
+    carried = {name: state.add(f"rest.{name}", width) for name, width in widths.items()}
+
+    def follow(sample: Symbol, own: Variables) -> list[Symbol]:
+        drift, after = rule.step(signals[..., sample, :].double(), own, rate_hz)
+        own.update(after)
+        return [drift.to(signals)]
+
+    carried, (drift,) = signals.tape.loop(samples, carried, follow)
+    state.variables |= {f"rest.{name}": value for name, value in carried.items()}
+    return signals - drift.reshape(samples, signals.size(0), channels).apply(
+        "Transpose", perm=[1, 0, 2]
+    )
 
 
 class ReadoutStep:

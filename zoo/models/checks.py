@@ -56,7 +56,7 @@ def check_strength(
     usual = max(float(encoder.largest), float(encoder.baseline.abs().max()))
     peak, scaled_down = 0.0, False
     for trial in trials:
-        signals = torch.as_tensor(trial).double()
+        signals = torch.as_tensor(trial).cpu().double()
         signals = signals - signals[:1] if removes_offset else signals
         own = float(signals.abs().max()) if signals.numel() else 0.0
         if not own < _FAINT * usual:

@@ -1,6 +1,7 @@
 """How a model takes its signals, and the arrays that a user may hand it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from _somatozoo.channels import column_names, distinct_names, order_for_model
 from _somatozoo.errors import InputError
+from _somatozoo.names import named_clocks, normalise_name
 from zoo.encoders import SampleHold
 
 SAME_RATE = 0.05  # rates this close are one sensor's, on two clocks
@@ -69,13 +72,44 @@ class Resampler:
         return bins[:, : complete - done], bins[:, complete - done :].clone()
 
 
+class Columns:
+    """Takes a model's channels from tables that name theirs, such as DataFrames, as from a file."""
+
+    def __init__(self, trained: Mapping[str, Any], channels: int) -> None:
+        self._trained, self._channels = trained, channels
+        self._known: tuple[list[str], list[str]] = [], []  # so that a stream is warned once
+
+    def __call__(self, table: Any) -> Any:
+        if not (names := column_names(table)):
+            return table
+        if names != self._known[0]:
+            clocks = (
+                named_clocks([normalise_name(name) for name in names])
+                if len(names) > self._channels
+                else []
+            )
+            kept = [name for column, name in enumerate(names) if column not in clocks]
+            order = order_for_model(distinct_names(kept, len(kept)), self._trained)
+            self._known = names, kept if order is None else [kept[column] for column in order]
+        if len(set(names)) < len(names):
+            return table
+        return np.stack([np.asarray(table[name]) for name in self._known[1]], -1)
+
+
 def as_signals(values: ArrayLike | Tensor) -> Tensor:
     """Return a tensor of floating-point numbers as it is, and anything else in float64."""
     refusal = InputError("signals must be a rectangular array of real numbers")
     if isinstance(values, Tensor):
         if values.is_complex():
             raise refusal
-        return values if values.is_floating_point() else values.double()
+        # Apple's GPU has no float64.
+        return (
+            values
+            if values.is_floating_point()
+            else values.double()
+            if values.is_cpu
+            else values.float()
+        )
     try:
         if not np.iscomplexobj(values):  # NumPy would drop the imaginary parts
             return torch.from_numpy(np.array(values, dtype=float, order="C"))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.events import Events
-from zoo.models.checks import check_strength
+from zoo.models.checks import check_channels, check_finite, check_strength
 from zoo.models.inputs import as_samples, as_trials
 from zoo.models.pipeline import ModelState, Pipeline
 from zoo.models.stream import Stream
@@ -40,11 +40,6 @@ class SpikingModel(Pipeline):
     family = ""  # the preset that it was built from, by which a command chooses its reader
     task = "spiking network"  # what it does, in words
 
-    def __init__(self, *parts: Any, **named_parts: Any) -> None:
-        """Take the `encoder`, the `network`, and optionally a `readout` and an `InputSpec`."""
-        super().__init__(*parts, **named_parts)
-        self.provenance: dict[str, Any] = {}  # config, data and metrics, once trained
-
     @property
     def row_type(self) -> Any:
         """The named tuple of a record."""
@@ -61,8 +56,12 @@ class SpikingModel(Pipeline):
         """Return the records for one recording [time, channel], or for several of any lengths.
 
         A model trained on snapshots also takes those, [channel] or [trial, channel], with no rate.
-        `options` are those of `stream`.
+        A DataFrame's columns are matched by name. `options` are those of `stream`.
         """
+        by_name = self.columns()
+        signals = (
+            [*map(by_name, signals)] if isinstance(signals, list | tuple) else by_name(signals)
+        )
         recording = self.interpret(
             {"trials": as_trials(signals, self.channels), "rate_hz": rate_hz}
         )
@@ -77,7 +76,9 @@ class SpikingModel(Pipeline):
         Args:
             seed: that of the neurons' noise.
             noise: if false, the noise is replaced by its mean.
-            options: the decoder's own, such as a skin's `multitouch`.
+            options: the decoder's own, such as a skin's `multitouch`; and `rest`. A skin's resting
+                level is followed unless that is "fixed", and with "start" the first sample is
+                taken for rest whatever it looks like.
         """
         return Stream(self, rate_hz, seed=seed, noise=noise, **options)
 
@@ -94,7 +95,8 @@ class SpikingModel(Pipeline):
             trials = [_lasting(each, spec.trial_s) for each in trials]
         else:
             first = as_samples(trials[0], self.channels)
-            self.admit(first[None], ModelState(), rate_hz or 0.0)
+            check_channels(first, self.encoder)
+            self.admit(first[None, :1].nan_to_num(0, 0, 0), ModelState(), rate_hz or 0.0, False)
             samples = (as_samples(each, self.channels) for each in trials)
             check_strength(self.encoder, samples, spec.removes_offset, self.may_rest)
             if rate_hz is None and spec.trained_on_snapshots and 1 in (len(trials), len(first)):
@@ -115,15 +117,32 @@ class SpikingModel(Pipeline):
     ) -> Iterator[TrialResult]:
         """Predict these trials of an interpreted recording. `options` are those of `Stream`."""
         trials, rate_hz = recording["trials"], recording["rate_hz"]
+        doubts = options.pop("doubts", None) or self.doubts()
         for trial in numbers:
-            stream, signals = Stream(self, rate_hz, trial=trial, **options), trials[trial]
+            stream = Stream(self, rate_hz, trial=trial, doubts=doubts, **options)
+            signals = trials[trial]
             with concerning(f"trial {trial}") if len(trials) > 1 else nullcontext():
                 rows = stream.advance(signals) + stream.ongoing
                 if not stream.steps:
+                    if not isinstance(signals, Events):
+                        check_finite(as_samples(signals, self.channels), 0)
                     raise InputError("there are too few samples for one estimate")
             self.warn_of_unusual(trial, signals, stream.steps)
+            doubts.end_trial(trial)
             episodic = self.readout.outputs.episodic
             yield TrialResult(trial, sorted(rows) if episodic else rows, stream.recorded_spikes())
+        doubts.warn()
+
+    def warn_of_doubts(self, trials: Iterable[tuple[int, Any]], rate_hz: float) -> None:
+        """Say how numbered [time, channel] trials are unlike the training's. None is run."""
+        doubts, rate_hz = self.doubts(), self.held_rate_hz(rate_hz)
+        for trial, values in trials if self.profile else ():
+            signals = as_samples(values, self.channels)[None]
+            state = ModelState(offset=torch.zeros(()) if signals.shape[1] == 1 else None)
+            signals, _ = self.admit(signals, state, rate_hz, False, "follow")
+            doubts.take(signals[0].double().numpy())
+            doubts.end_trial(trial)
+        doubts.warn()
 
     def warn_of_unusual(self, trial: int, signals: Any, steps: int) -> None:
         """Say why the answer may be poor for a trial, which took the network `steps` steps."""

@@ -12,7 +12,10 @@ from torch.nn.utils.rnn import pad_sequence
 from _somatozoo.errors import InputError
 from zoo.encoders import Encoder, SampleHold
 from zoo.models.checks import check_channels, check_finite
-from zoo.models.inputs import InputSpec, Resampler, as_signals
+from zoo.models.doubts import Doubts
+from zoo.models.inputs import Columns, InputSpec, Resampler, as_signals
+from zoo.models.profile import Profile
+from zoo.models.rest import Rest, RestMode
 from zoo.network import Activity, Network, NetworkState, noise_keys
 from zoo.readouts import Readout, ReadoutLayout
 from zoo.readouts.outputs import SpikeTimes
@@ -31,6 +34,7 @@ class ModelState(NamedTuple):
     waiting: Tensor | None = None  # the resampler's
     encoder: Any = None
     network: NetworkState | None = None
+    rest: Any = None  # that of following the resting level
 
 
 class Pipeline(nn.Module):
@@ -51,6 +55,9 @@ class Pipeline(nn.Module):
             readout = Spikes(None, layout)
         self.encoder, self.network, self.readout = encoder, network, readout
         self.inputs = inputs or InputSpec()
+        # Once trained: its config, data and metrics, and the profile of its training `signals`.
+        self.provenance: dict[str, Any] = {}
+        self._profile: tuple[Any, Profile | None] = None, None
         self._in_own_loop = False  # a user's optimiser knows nothing of the weights' limits
         self._warned_of: set[str] = set()
         self.register_state_dict_post_hook(_use_stored_names)
@@ -60,6 +67,26 @@ class Pipeline(nn.Module):
     def channels(self) -> int:
         """The width of the input."""
         return self.encoder.channels
+
+    @property
+    def profile(self) -> Profile | None:
+        """The statistics of the training signals, if they are known."""
+        if (stored := self.provenance.get("signals")) is not self._profile[0]:
+            self._profile = stored, stored and Profile.from_plain(stored)
+        return self._profile[1]
+
+    def rest_rule(self, rate_hz: float) -> Rest | None:
+        """Return how the resting level is followed at this rate. A held snapshot has none."""
+        over_time = rate_hz and rate_hz != self.held_rate_hz(0)
+        return self.profile.rest if self.profile and over_time else None
+
+    def doubts(self) -> Doubts:
+        """Return a watcher that compares signals with those of the training."""
+        return Doubts(self.profile, self.provenance.get("data", {}).get("channel_names"))
+
+    def columns(self) -> Columns:
+        """Return a function that takes the model's channels from a DataFrame, by their names."""
+        return Columns(self.provenance.get("data", {}), self.channels)
 
     def forward(
         self,
@@ -78,7 +105,7 @@ class Pipeline(nn.Module):
             Logits [batch, class], positions in mm [batch, 2], or targets in their own unit,
             shaped as in the training data.
         """
-        spec, signals = self.inputs, as_signals(signals)
+        spec, signals = self.inputs, as_signals(self.columns()(signals))
         if signals.ndim == 2 and spec.trained_on_snapshots:
             signals = signals[:, None]
         if signals.ndim != 3 or not signals.numel():
@@ -110,6 +137,7 @@ class Pipeline(nn.Module):
             signals,
             rate_hz=rate_hz,
             check_range=not self.training,  # augmented signals may be anything
+            rest="fixed" if self.training else "follow",
             noise_keys=keys,
             bin_steps=None if readout.reads_spike_times else readout.bin_steps,
             observe=list(readout.populations),
@@ -133,21 +161,27 @@ class Pipeline(nn.Module):
         *,
         rate_hz: float,
         check_range: bool = True,
+        rest: RestMode = "follow",
         **options: Any,
     ) -> tuple[Activity, ModelState]:
         """Return the network's activity for [batch, time, channel] signals, and the new state.
 
         `state` is where an earlier call stopped, and `options` are those of `Network`.
         """
-        signals, state = self.admit(signals, state or ModelState(), rate_hz, check_range)
+        signals, state = self.admit(signals, state or ModelState(), rate_hz, check_range, rest)
         network, inputs, sample_of_step, state = self.drive(signals, state, rate_hz)
         activity = network(inputs, state.network, sample_of_step=sample_of_step, **options)
         return activity, state._replace(network=activity.state)
 
     def admit(
-        self, signals: Tensor, state: ModelState, rate_hz: float, check_range: bool = True
+        self,
+        signals: Tensor,
+        state: ModelState,
+        rate_hz: float,
+        check_range: bool = True,
+        rest: RestMode = "fixed",
     ) -> tuple[Tensor, ModelState]:
-        """Check [batch, time, channel] signals, and return them without their offset."""
+        """Check [batch, time, channel] signals, and return them without their offset and drift."""
         if self.are_afferent_spikes(signals):
             if rate_hz != (step_hz := 1000 / self.network.graph.dt_ms):
                 raise InputError(
@@ -162,6 +196,9 @@ class Pipeline(nn.Module):
         if self.inputs.removes_offset and signals.shape[1]:
             offset = signals[:, :1].clone() if state.offset is None else state.offset
             signals, state = signals - offset, state._replace(offset=offset)
+        if rest != "fixed" and signals.numel() and (rule := self.rest_rule(rate_hz)):
+            signals, followed = rule.run(signals, state.rest, rate_hz, rest)
+            state = state._replace(rest=followed)
         if look and check_range:
             self.encoder.check_range(self.encoder.rounded(signals.detach()), state.samples)
         return signals, state

@@ -1,7 +1,9 @@
 """Run a model on a recording as it arrives."""
 
+import logging
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from numpy.typing import ArrayLike
@@ -9,11 +11,18 @@ from torch import Tensor
 
 from _somatozoo.errors import InputError, suggestion
 from _somatozoo.events import Events
+from zoo.models.checks import check_channels
+from zoo.models.doubts import Doubts
+from zoo.models.dropouts import Held, bridged
 from zoo.models.inputs import Resampler, as_samples
 from zoo.models.pipeline import ModelState, Pipeline
+from zoo.models.rest import RestMode
 from zoo.network import Spikes, noise_keys
 
+log = logging.getLogger(__name__)
+
 _BLOCK_STEPS = 20_000  # a long chunk is run in blocks, so that memory stays bounded
+_QUIET_S = 60.0  # after a warning of damage, before the next
 
 
 class Stream:
@@ -33,12 +42,26 @@ class Stream:
         trial: int = 0,
         record: bool = False,
         check_range: bool = True,
+        rest: RestMode = "follow",
+        doubts: Doubts | None = None,
         **options: Any,
     ) -> None:
-        """`options` are the decoder's. With `record`, every population's spikes are kept."""
+        """`options` are the decoder's. With `record`, every population's spikes are kept.
+
+        Whoever gives `doubts` also asks it for its warnings. Without `check_range` there are none.
+        """
+        if rest not in get_args(RestMode):
+            raise InputError(
+                f"rest cannot be {rest!r}. {suggestion(str(rest), get_args(RestMode))}"
+            )
+        if rest == "start" and not model.rest_rule(rate_hz):
+            raise InputError(
+                "this model knows no resting level, so it cannot take one from the start; "
+                "train it on presses with some rest before them, or with --data.remove_offset true"
+            )
         known = model.readout.decoder_options
         for name in (name for name in options if name not in known):
-            hint = suggestion(name, ("seed", "noise", *known))
+            hint = suggestion(name, ("seed", "noise", "rest", *known))
             raise InputError(f"this model has no option '{name}'. {hint}")
         self.decoder = model.readout.decoder(
             trial, **{k: options[k] for k in known if k in options}
@@ -49,7 +72,14 @@ class Stream:
             self.decoder.clock = resampler.rate_hz / rate_hz
         self._block = max(int(_BLOCK_STEPS / model.hold(rate_hz).steps_per_sample), 1)
         self._keys = noise_keys(seed, [trial]) if noise else None
-        self._state = ModelState()
+        self._state, self._held, self._rest, self._columns = (
+            ModelState(),
+            Held(),
+            rest,
+            model.columns(),
+        )
+        self._warns_by_itself, self._next_damage_warning = doubts is None, 0
+        self.doubts = doubts or (model.doubts() if check_range else Doubts(None))
         self._recorded: dict[str, list[Spikes]] | None = {} if record else None
 
     def __getattr__(self, name: str) -> Any:
@@ -65,7 +95,8 @@ class Stream:
     def push(self, chunk: ArrayLike | Tensor | Events) -> Any:
         """Take [time, channel] samples, or one [channel] sample.
 
-        A chunk that is refused leaves the stream as it was.
+        Short losses (NaN) and stray values are bridged, with a warning. A chunk that is refused
+        leaves the stream as it was.
 
         Returns:
             For a map of the skin, the contacts that ended during the chunk and those in progress.
@@ -77,20 +108,48 @@ class Stream:
     @torch.no_grad()
     def advance(self, chunk: ArrayLike | Tensor | Events) -> list[Any]:
         """Like `push`, but return only the records that the chunk finished."""
-        model, finished = self._model, []
+        finished = []
         for number, samples in enumerate(self._pieces(chunk)):
-            signals, self._state = model.admit(
-                samples[None], self._state, self._rate_hz, self._check_range
-            )
+            signals = self._admitted(samples)
             if not number:
                 self.decoder.begin_chunk()
             for block in signals.split(self._block, 1):
                 finished += self._run(block)
         return finished
 
+    def _admitted(self, samples: Tensor) -> Tensor:
+        model, state, given = self._model, self._state, samples
+        if not model.are_afferent_spikes(samples):
+            check_channels(samples, model.encoder)
+        counts, reach = model.inputs.counts, model.encoder.plausible_reach
+        # A snapshot has no neighbours from which to mend it.
+        if self._rate_hz != model.held_rate_hz(0) or self._held.last is not None:
+            values = (samples.float() if samples.dtype == torch.bfloat16 else samples).cpu().numpy()
+            reach = reach if self._check_range and not counts else math.inf
+            mended, held, damage = bridged(
+                values, self._held, state.samples, self._rate_hz, reach, counts
+            )
+            given = samples if mended is values else torch.from_numpy(mended).to(samples)
+        else:
+            held, damage = self._held, ""
+        signals, self._state = model.admit(
+            given[None], state, self._rate_hz, self._check_range, self._rest
+        )
+        self._held = held
+        if damage and state.samples >= self._next_damage_warning:
+            log.warning("%s", damage)
+            self.knows_of_damage()
+        if self.doubts.take(signals[0].cpu().double().numpy()) and self._warns_by_itself:
+            self.doubts.warn()
+        return signals
+
+    def knows_of_damage(self) -> None:
+        """Give no warning of lost or stray samples for a while, as the user has had one."""
+        self._next_damage_warning = self._state.samples + round(_QUIET_S * self._rate_hz)
+
     def _pieces(self, chunk: ArrayLike | Tensor | Events) -> Iterator[Tensor]:
         if not isinstance(chunk, Events):
-            yield as_samples(chunk, self._model.channels)
+            yield as_samples(self._columns(chunk), self._model.channels)
             return
         bins = chunk.bins(self._rate_hz)
         for first in range(0, bins, self._block):

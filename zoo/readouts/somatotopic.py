@@ -1,5 +1,6 @@
 """The somatotopic map: a place on the skin for each output neuron."""
 
+import bisect
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
@@ -30,11 +31,16 @@ class MapSettings(Settings):
         low, high = presses_mm.min(0).astype(float), presses_mm.max(0).astype(float)
         if (low == high).all():
             raise InputError("all training presses are at one position")
-        for long_side in range(self.neurons, 1, -1):
+
+        def grid(long_side: int) -> tuple[np.ndarray, float]:
             spacing = (high - low).max() / max(long_side - 1 - 2 * self.margin_spacings, 1)
-            counts = np.round((high - low) / spacing + 2 * self.margin_spacings).astype(int) + 1
-            if counts.prod() <= self.neurons:
-                break
+            return np.round((high - low) / spacing + 2 * self.margin_spacings).astype(
+                int
+            ) + 1, spacing
+
+        sides = range(2, self.neurons + 1)
+        fitting = bisect.bisect_right(sides, self.neurons, key=lambda side: grid(side)[0].prod())
+        counts, spacing = grid(sides[max(fitting - 1, 0)])
         x, y = (spacing * (np.arange(count) - (count - 1) / 2) for count in counts)
         return np.stack(np.meshgrid(x, y), -1).reshape(-1, 2) + (low + high) / 2, float(spacing)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor
@@ -15,6 +16,7 @@ from zoo.evaluation.batches import Batch, Batches, batch_rate_hz
 from zoo.evaluation.report import Section
 from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson
 from zoo.learning.processes import Processes
+from zoo.learning.signal_survey import signals_profile, some_trials
 from zoo.models import SpikingModel
 from zoo.models.checks import check_channels, check_finite
 from zoo.models.pipeline import ASSUMED_RATE_HZ
@@ -113,12 +115,25 @@ class Task(SpikingModel, LightningModule, ABC):
     def held_out(self, data: Any) -> Batches:
         """Return the trials of a datamodule that are fit to test this model on."""
         fingerprint, split = self.provenance["data"]["fingerprint"], self.provenance.get("split")
+        self._compare_with_training(data)
         if split and fingerprint == data.fingerprint and split != data.split_digest:
             self.warn_once(
                 "the model was trained on these trials with another split, so it may have "
                 "learned from the test trials"
             )
         return data.evaluation_dataloader(fingerprint)
+
+    def _compare_with_training(self, data: Any) -> None:
+        data.read_as_trained(self.provenance)
+        if self.profile and data.fingerprint != self.provenance["data"]["fingerprint"]:
+            items = [data[int(trial)] for trial in some_trials(np.arange(len(data)), data)]
+            if (
+                items
+                and "signals" in items[0]
+                and not items[0]["offset_removed"] > self.inputs.removes_offset
+            ):
+                trials = ((each["trial"], each["signals"][: each["length"]]) for each in items)
+                self.warn_of_doubts(trials, items[0]["rate_hz"])
 
     @property
     def model(self) -> SpikingModel:
@@ -178,11 +193,19 @@ class Task(SpikingModel, LightningModule, ABC):
                 data.match_channels(known)
             if stage == "fit":
                 self.note_data(data)
+            elif known:
+                self._compare_with_training(data)
 
     def note_data(self, data: Any) -> None:
         """Record a datamodule as the training data, so that `evaluate` finds its test trials."""
         config = self.provenance.get("config", {}) | {"data": data.section_for(self.family)}
         kept = {key: each for key, each in self.provenance.items() if key != "metrics"}
+        is_known = (kept.get("data", {}).get("fingerprint"), kept.get("split")) == (
+            data.fingerprint,
+            data.split_digest,
+        )
+        if not is_known:
+            kept["signals"] = signals_profile(data, self.channels, self.inputs.removes_offset)
         self.provenance = kept | {
             "config": config,
             "data": data.describe(),

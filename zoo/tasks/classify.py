@@ -66,7 +66,17 @@ class Classify(WindowedTask):
         }
 
     def _places(self, labels: Iterable[Any]) -> list[int]:
-        return [self.classes.index(label) if label in self.classes else -1 for label in labels]
+        """A label that no class has, such as 3.0, stands for the only class of that value."""
+        places = {label: place for place, label in enumerate(self.classes)}
+        values = [_value(label) for label in self.classes]
+        return [
+            places[label]
+            if label in places
+            else values.index(value)
+            if values.count(value := _value(label)) == 1
+            else -1
+            for label in labels
+        ]
 
     def loss(self, counts: Tensor, batch: Batch, windows: Windows) -> Tensor:
         labels = needed(batch, "label")[: len(counts)]
@@ -113,6 +123,13 @@ class Classify(WindowedTask):
         from zoo.reports.classification import sections
 
         return sections(self, scored, data)
+
+
+def _value(label: Any) -> Any:
+    try:
+        return float(label)
+    except ValueError:
+        return label
 
 
 def _counting_order(label: str) -> tuple[list[Any], str]:

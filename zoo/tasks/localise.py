@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from _somatozoo.limits import check_memory
 from zoo.encoders import SampleHold
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed, offset_removed
 from zoo.evaluation.localisation import ScoredPress
@@ -25,6 +26,9 @@ from zoo.tasks.gradient import GradientTask
 from zoo.tasks.presses import PressTask
 
 log = logging.getLogger(__name__)
+
+_BYTES_PER_WEIGHT = 16  # with its gradient and Adam's two moments
+_BYTES_PER_NEURON = 2000  # its counts and errors in a batch, roughly
 
 
 class Localise(PressTask, GradientTask):
@@ -49,6 +53,7 @@ class Localise(PressTask, GradientTask):
     def for_data(cls, settings: Plain, batches: Batches, seed: int = 0) -> Self:
         parsed, first = SkinSettings.parse(settings, "model"), next(iter(batches))
         needed(first, "positions_mm")
+        _check_size(parsed, first["signals"].shape[2])
         data = survey_presses(batches)
         if data.rest_wanders:
             log.warning(
@@ -149,3 +154,18 @@ class Localise(PressTask, GradientTask):
 
         sensors_mm = data.context()["sensor_positions_mm"]
         return [contacts_section(scored, sensors_mm), press_section(self, scored, data)]
+
+
+def _check_size(settings: SkinSettings, channels: int) -> None:
+    afferents = getattr(settings.encoder, "afferents", 2 * channels)
+    sizes = {name: each.size or afferents for name, each in settings.network.populations.items()}
+    sizes[OUTPUT] = settings.map.neurons
+    weights = sum(sizes[each.source] * sizes[each.target] for each in settings.network.projections)
+    keys = {OUTPUT: "map.neurons", INPUT: "encoder.afferents"}
+    key = keys.get(
+        largest := max(sizes, key=lambda name: sizes[name]), f"network.populations.{largest}.size"
+    )
+    check_memory(
+        _BYTES_PER_WEIGHT * weights + _BYTES_PER_NEURON * sum(sizes.values()),
+        f"model.{key} is {sizes[largest]:,}, so training",
+    )

@@ -1,6 +1,5 @@
 """somatozoo decompose"""
 
-import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
@@ -9,35 +8,39 @@ import numpy as np
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.files import write_text
 from datamodules.channels import order_for_model
-from datamodules.motor_units import Decomposition, Filters, ForceDataModule
+from datamodules.motor_units import Decomposition, Filters
+from datamodules.motor_units.choosing import chosen_channels
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
+from datamodules.motor_units.quality import UnitQuality
 from datamodules.motor_units.readers import read_named_emg
+from datamodules.motor_units.recording import EMG
+from datamodules.recordings import SOURCES, locate
 from zoo.config import section
 from zoo.evaluation.report import table_as_text
+
+_CHOICES = {"channels", "exclude"}
 
 
 def run(arguments: Namespace) -> None:
     given = section("decomposition", arguments.overrides)
+    given |= {key: choice for key in _CHOICES if (choice := getattr(arguments, key)) is not None}
     settings = DecompositionSettings.parse(given, "decomposition")
-    if given and arguments.filters:
+    if given.keys() - _CHOICES and arguments.filters:
         raise InputError("--filters applies a finished decomposition, so it takes no settings")
-    source = ForceDataModule.locate(arguments.file)
+    source = locate(arguments.file, SOURCES["force"].simulator)
     if source is None:
         raise InputError(f"{arguments.file} holds spikes already; name a file of EMG")
-    _check_outputs([arguments.out, arguments.save_filters], [source, arguments.filters])
     filters = Filters.load(arguments.filters) if arguments.filters else None
 
     emg, names = read_named_emg(source, arguments.rate_hz)
     with concerning(arguments.file):
         if filters:
-            # Older files of filters hold no names, though their EMG may have had some.
-            known = {"channel_names": filters.channel_names} if filters.channel_names else {}
-            order = order_for_model(names, known | {"name": arguments.filters.resolve()})
-            found = filters.apply(emg.samples[:, order or slice(None)], emg.rate_hz)
+            emg = emg._replace(
+                samples=emg.samples[:, _columns(emg, names, settings, filters, arguments.filters)]
+            )
+            found = filters.apply(emg.samples, emg.rate_hz)
         else:
-            found = decompose_emg(emg, settings)
-            named = dataclasses.replace(found.filters, channel_names=tuple(names or ()))
-            found = found._replace(filters=named)
+            found = decompose_emg(emg, settings, names)
         if not any(map(len, found.trains_s)):
             raise InputError(
                 "none of the filters' motor units fires"
@@ -50,21 +53,30 @@ def run(arguments: Namespace) -> None:
     times_s, units = found.spikes()
     rows = (f"{u},{t!r}\n" for u, t in zip(units.tolist(), times_s.tolist(), strict=True))
     write_text(arguments.out, "unit,time_s\n" + "".join(rows))
-    print(_summary(found))
+    quality = found.quality(emg.samples, emg.rate_hz)
+    if arguments.plot:
+        from zoo.reports.recordings import action_potentials, write_figure  # slow to import
+
+        write_figure(
+            arguments.plot, action_potentials(quality, found.trains_s, found.filters.rate_hz)
+        )
+    print(_summary(found, quality))
 
 
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    taken = [path.resolve() for path in inputs if path]
-    taken += [taken[0].with_suffix(suffix) for suffix in (".hea", ".dat")]  # a record is two files
-    for path in filter(None, outputs):
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder; give the name of a file to write")
-        if path.resolve() in taken:
-            raise InputError(f"{path}: this command also reads or writes this file; name another")
-        taken.append(path.resolve())
+def _columns(
+    emg: EMG, names: list[str] | None, settings: DecompositionSettings, filters: Filters, file: Path
+) -> list[int]:
+    """Return the EMG's columns that the filters take, in their order."""
+    chosen = chosen_channels(settings.channels, settings.exclude, emg.samples.shape[1], names)
+    if filters.channels == emg.samples.shape[1]:  # they know which of these to leave out
+        chosen = np.arange(filters.channels)
+    # Older files of filters hold no names, though their EMG may have had some.
+    known = {"channel_names": filters.channel_names} if filters.channel_names else {}
+    order = order_for_model(names and [names[k] for k in chosen], known | {"name": file.resolve()})
+    return chosen[order or slice(None)].tolist()
 
 
-def _summary(found: Decomposition) -> str:
+def _summary(found: Decomposition, quality: list[UnitQuality]) -> str:
     several_grids = len({unit.grid for unit in found.filters.units}) > 1
     return table_as_text(
         [
@@ -73,6 +85,9 @@ def _summary(found: Decomposition) -> str:
                 "spikes": len(train_s),
                 "rate_hz": float(1 / np.median(np.diff(train_s))) if len(train_s) > 1 else None,
                 "fitted_silhouette": float(unit.silhouette),
+                "silhouette": quality[number].silhouette,
+                "pulse_to_noise_db": quality[number].pulse_to_noise_db,
+                "peak_to_peak": float(quality[number].spans.max()),
             }
             | ({"grid": unit.grid} if several_grids else {})
             for number, (train_s, unit) in enumerate(

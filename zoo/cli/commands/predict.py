@@ -54,6 +54,7 @@ def _file_rows(model: SpikingModel, arguments: Namespace) -> list[Any]:
     spikes_path, gif_path = arguments.spikes, arguments.animate
     record = spikes_path is not None or gif_path is not None
     options = {"seed": arguments.seed, "noise": arguments.noise, "record": record}
+    options["rest"] = arguments.rest
     options |= {"multitouch": True} if arguments.multitouch else {}
     if gif_path and gif_path.suffix.lower() != ".gif":
         raise InputError(f"{gif_path}: --animate writes a GIF, so end the name with .gif")
