@@ -51,6 +51,7 @@ def comparisons(skin: Size, dense: Size) -> dict[str, tuple[Job, Job]]:
     }
     single = skin._replace(batch=1, steps=skin.steps * skin.batch)
     pairs["one thread against two"] = ours(skin), ours(skin, threads=2)
+    pairs["one thread against two, dense"] = ours(dense), ours(dense, threads=2)
     pairs["one thread against two, batch 1"] = ours(single), ours(single, threads=2)
     # What two threads can give here at best. Two hyperthreads of one core give far less than 2.
     square = torch.randn(dense.neurons, dense.neurons)

@@ -20,6 +20,7 @@ from zoo.network.planning import STATE, planner_for
 # Gradients are summed in at most this many shares. Their number depends on the sizes alone, so
 # that the sums are the same to the last bit at any thread count.
 MOST_SHARES = 16
+_ENOUGH_PARTS = 4  # of a last layer, for them to keep the threads busy in the place of shares
 
 # Less work than this, in neurons times steps, is done before a second thread has started.
 LEAST_WORK_FOR_THREADS = 200_000
@@ -141,18 +142,25 @@ class _Job:
         # NumPy's zeros take no memory until they are written to.
         return torch.from_numpy(np.zeros(shape, f"f{self.dtype.itemsize}"))
 
-    def _shares_and_parts(self) -> tuple[int, int]:
+    def _shares_and_parts(self, plan: Plan) -> tuple[int, int]:
         """Each share has its own copy of the weights' gradient, which must be worth its cost."""
         worth = self.work // (25 * self.planner.synapses + 1) + self.trials * self.steps // 1500
         shares = max(min(self.groups, MOST_SHARES), 1)
         shares = shares if worth >= shares else min(2 ** (max(worth, 2).bit_length() - 1), shares)
+        summed_over_parts = plan.through_state or any(
+            (each.sends and each.differentiable) or any(x.to_delays for x in each.incoming)
+            for each in plan.populations
+        )
+        if not summed_over_parts and self.planner.most_parts >= _ENOUGH_PARTS:
+            shares = min(shares, 2 - self.groups % 2)
+            return shares, min(self.planner.most_parts, tiles_for(self.threads, shares))
         most = MOST_SHARES // (4 if self.planner.parts_repeat else 1) // shares
         return shares, max(min(self.planner.most_parts, most), 1)
 
     def backward(self, d_results: tuple[Tensor | None, ...]) -> dict[str, Tensor]:
         """Return the gradients of what was given, from those of the results."""
         plan, kernel = self.program.backward(tuple(d is not None for d in d_results))
-        (shares, parts), given = self._shares_and_parts(), self.given
+        (shares, parts), given = self._shares_and_parts(plan), self.given
         out = Buffers(self.dtype, self.buffers.arguments | {"shares": shares, "parts": parts})
         for name, d_counts in zip(self.run.observed, d_results, strict=False):
             if d_counts is not None:
