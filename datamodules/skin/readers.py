@@ -12,6 +12,7 @@ from datamodules.arrays import read_arrays, read_npy
 from datamodules.folders import data_files
 from datamodules.formats import TABLES, format_of
 from datamodules.intervals import cut, recording_and_intervals
+from datamodules.public_sets import is_public_set, read_public_set
 from datamodules.skin import forearm
 from datamodules.skin.table_form import arrays_from_table, positions_in
 from datamodules.splits import TEST, TRAIN
@@ -51,6 +52,8 @@ def _read(path: Path, rate_hz: float | None, channels: int | None) -> Mapping[st
 
 
 def _read_folder(folder: Path, rate_hz: float | None, channels: int | None) -> Mapping[str, Any]:
+    if is_public_set(folder):
+        return read_public_set(folder)
     arrays = read_arrays(folder, PRESSES.names)
     if "signals" in arrays:
         return arrays

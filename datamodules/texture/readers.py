@@ -14,6 +14,7 @@ from datamodules.folders import data_files, entries
 from datamodules.formats import TABLES, format_of
 from datamodules.intervals import cut, recording_and_intervals
 from datamodules.joining import join
+from datamodules.public_sets import PRESSES_SET, is_public_set, read_public_set
 from datamodules.splits import read_split
 from datamodules.tables import normalise_name, read_table
 from datamodules.texture.table_form import is_fabricslide, labels_in, slides_from_table
@@ -35,6 +36,8 @@ def read_slides(
     with concerning(path):
         if not path.is_dir():
             return _read_file(path, rate_hz, channels, form)
+        if is_public_set(path):
+            return trials_from(read_public_set(path), form, rate_hz, path)
         path = _fabricslide_part(path, surfaces) or path
         files, folders = _contents(path)
         if any(normalise_name(file.stem) in ("signals", "event_times_s") for file in files):
@@ -55,6 +58,8 @@ def holds_general_data(path: Path) -> bool:
     kind = format_of(path)
     if kind in TABLES:
         return any(name.startswith("target") for name in read_table(path).names or ())
+    if is_public_set(path):
+        return path.name != PRESSES_SET
     if kind == "folder":
         if pair := recording_and_intervals(data_files(path)):
             return bool(labels_in(read_table(pair[1])))
