@@ -34,8 +34,9 @@ setup: .venv/.installed
 	$(call install,.venv,--editable ".[dev]" $(PINNED))
 	touch $@
 
+# Training the position directly reaches the config's own error in half of its updates.
 demo: .venv/.base
-	$(BIN)/somatozoo train --config skin/sf_dir --out runs/demo --overwrite
+	$(BIN)/somatozoo train --config skin/sf_dir --updates 1400 --model.learning.position_weight 1.5 --out runs/demo --overwrite
 
 test: setup
 	$(PYTEST) -m "not slow"

@@ -124,6 +124,10 @@ class TrialDataModule(LightningDataModule, ABC, Dataset):
         """Return whether this file or folder holds this family's data. It refuses nothing."""
         return False
 
+    def groups_of(self, trials: np.ndarray) -> np.ndarray | None:
+        """Return the group of each of these trials, if the data has groups."""
+        return None
+
     def context(self) -> dict[str, Any]:
         """Return what a report needs of the data besides its trials."""
         return {}

@@ -64,7 +64,7 @@ class TextureDataSettings(SignalSettings):
 
 
 class GeneralDataSettings(TextureDataSettings):
-    batch_size: PositiveInt = 16
+    batch_size: PositiveInt = 32
     use_groups: bool = True
 
 

@@ -187,6 +187,9 @@ class SignalDataModule(TrialDataModule):
             "class must train. Mark the parts in 'split', or set data.use_groups to false"
         )
 
+    def groups_of(self, trials: np.ndarray) -> np.ndarray | None:
+        return None if self.trials.groups is None else self.trials.groups[trials]
+
     def context(self) -> dict[str, Any]:
         return {"sensor_positions_mm": self.trials.sensor_positions_mm}
 

@@ -17,20 +17,20 @@ class Delta(Encoder):  # one afferent for each channel's rise, and one for its f
 
     def encode(self, signals, rate_hz):
         change = (signals[..., 1:, :] - signals[..., :-1, :]) / self.largest
-        return 600 * torch.cat([change, -change], -1).relu()  # in pA
+        return 20 * torch.cat([change, -change], -1).relu()  # the config's thresholds are 1
 
 
 @zoo.register("integrator")
 class Integrator(Neuron):  # no leak, and a spike takes the threshold off the charge
-    threshold_pa: float = 200.0
+    threshold: float = 5.0
 
     def resting_state(self):
         return (0.0,)
 
     def step(self, state, current_pa, excitation, inhibition, dt_ms):
         charge = state[0] + current_pa + excitation - inhibition
-        spikes = spike(charge - self.threshold_pa, 50.0)
-        return spikes, (charge - self.threshold_pa * spikes.detach(),)
+        spikes = spike(charge - self.threshold, 2.0)
+        return spikes, (charge - self.threshold * spikes.detach(),)
 
 
 @zoo.register("recent")

@@ -47,6 +47,14 @@ def slides_read_once():
 
 
 @pytest.fixture(autouse=True, scope="session")
+def brief_baselines():
+    """Every run fits its baselines, but their networks make only a few updates."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("zoo.baselines.models._MOST_MULTIPLY_ADDS", 1e7)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
 def no_network():
     """Every download goes to a closed port on this machine, unless a test serves its own."""
     with pytest.MonkeyPatch.context() as patch:

@@ -13,7 +13,7 @@ import zoo
 from tests import labelled, skins
 from zoo.export.onnx_file import own_rate_hz, write_onnx
 
-QUICK = {"model.encoder.slow_afferents": 32, "model.encoder.rapid_afferents": 32, "updates": 90}
+QUICK = {"model.encoder.mixed_afferents": 32, "updates": 90}
 QUICK |= {"model.network.populations.output.size": 32, "trainer.check_val_every_n_epoch": 10}
 
 
@@ -203,3 +203,79 @@ def test_motor_units_and_presses_come_from_arrays_too():
 def test_mistakes_in_arrays(source, changes, message):
     with pytest.raises(zoo.InputError, match=message):
         datamodules.from_arrays(**source() | changes)
+
+
+def test_a_small_class_is_learned():
+    random, labels = np.random.default_rng(0), (np.arange(1000) % 20 == 0).astype(int)
+    signals = random.normal(size=(1000, 2)) + 1.6 * labels[:, None]
+    metrics = trained("classifier", {"signals": signals, "labels": labels}).provenance["metrics"]
+    assert metrics["balanced_accuracy"] > 0.7  # answering the large class always gives 0.5
+
+
+def test_the_kind_of_signal_decides_what_the_config_leaves_open():
+    random, labels = np.random.default_rng(0), {"labels": np.arange(20) % 2, "rate_hz": 1000}
+
+    def built(signals, config="classifier", known=labels):
+        return zoo.build(f"general/{config}", datamodules.from_arrays(signals=signals, **known))
+
+    emg, counts = random.normal(size=(20, 1024, 2)), random.poisson(0.1, (20, 1024, 2))
+    slow = np.sin(np.arange(1024)[:, None] / 200 + random.uniform(0, 6, (20, 1, 2)))
+    found = [
+        (task.settings.learning.flips, task.inputs.counts, task.inputs.encoder_rate_hz)
+        for task in map(built, (emg, counts, slow, slow + emg / 3))
+    ]
+    assert found == [(1, 0, 1000), (0, 1, 62.5), (0, 0, 62.5), (0, 0, 1000)]
+    forces = {"targets": slow, "rate_hz": 1000}
+    tasks = [built(each, "regressor", forces) for each in (slow, emg * slow)]
+    assert [task.settings.readout.tau_samples[-1] for task in tasks] == [16, 128]
+
+
+def test_traces_in_training_are_those_of_a_stream():
+    readout = zoo.build("general/regressor", datamodules.from_arrays(**labelled.pushes())).readout
+    readout.weights.data.normal_()
+    counts = torch.rand(2, 37, readout.neurons)
+    expected = readout.eval()(counts).float()
+    first, state = readout.train().run(counts[:, :20])
+    torch.testing.assert_close(
+        torch.cat([first, readout.run(counts[:, 20:], state)[0]], 1), expected
+    )
+
+
+def test_layers_take_the_place_of_the_network(somatozoo, tmp_path):
+    import lightning
+
+    torch.manual_seed(0)
+    layers = zoo.nn.Sequential(
+        *(torch.nn.Linear(3, 24), zoo.nn.LIF(24, 3, recurrent=True, learn=["tau_ms"])),
+        *(zoo.nn.Delay(24, max_delay_ms=4), torch.nn.Linear(24, 3), zoo.nn.LI(3, 2)),
+    )
+    arrays = labelled.tones()
+    arrays["signals"] += np.eye(3)[np.arange(60) % 3, None]
+    data = datamodules.from_arrays(**arrays)
+    task = zoo.build("general/classifier", data, network=layers).eval()
+    signals = torch.tensor(arrays["signals"][:5]).float()
+    standardised = ((signals - task.encoder.baseline) / task.encoder.scale[0]).asinh()
+    torch.testing.assert_close(task(signals), layers(standardised).mean(1), atol=1e-4, rtol=0)
+
+    run = lightning.Trainer(max_epochs=30, accelerator="cpu", barebones=True, limit_val_batches=0)
+    run.fit(task.train(), data)
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    np.savez(tmp_path / "a.npz", **arrays)
+    found = somatozoo("evaluate", tmp_path / "a.ckpt", "--data.path", tmp_path / "a.npz", "--json")
+    assert json.loads(found.out)["accuracy"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("layers", "message"),
+    [
+        (lambda nn: [nn.Linear(4, 5), zoo.nn.LIF(5)], "takes 4 inputs, but the data has 3"),
+        (lambda nn: [nn.Linear(3, 5), zoo.nn.LI(5)], "has 5 neurons, but the data needs 3"),
+        (lambda nn: [nn.Linear(3, 5), nn.ReLU()], r"network\[1\], a ReLU"),
+        (lambda nn: [nn.Linear(3, 5), zoo.nn.LIF(5), nn.Linear(5, 3)], "must end with neurons"),
+        (lambda nn: [nn.Linear(3, 5), zoo.nn.LIF(6)], "cannot lead from 3 to 6"),
+    ],
+)
+def test_layers_that_do_not_fit_are_named(layers, message):
+    data = datamodules.from_arrays(**labelled.tones())
+    with pytest.raises(zoo.InputError, match=message):
+        zoo.build("general/classifier", data, network=zoo.nn.Sequential(*layers(torch.nn)))

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning", "ignore::FutureWarning"
 )  # Lightning's
 SF_DIR = "skin/sf_dir.forearm_sim"
-SMALL = {"model.encoder.slow_afferents": 16, "model.encoder.rapid_afferents": 32}
+SMALL = {"model.encoder.slow_afferents": 16, "model.encoder.mixed_afferents": 32}
 SMALL |= {"model.network.populations.output.size": 16}
 # Each config's test metric, and the shape that `forward` gives a trial.
 CONFIGS = {
@@ -94,7 +94,7 @@ def test_a_plain_trainer_fits_validates_tests_and_predicts(config, somatozoo, tm
 
 
 def test_every_command_opens_a_checkpoint_that_the_trainer_saved(somatozoo, refused, tmp_path):
-    task, data = built("general/classifier"), data_for("general/classifier")
+    task = zoo.build("texture/classifier", data := data_for("general/classifier"))  # NIR holds it
     run, model, file = trainer(max_epochs=20), tmp_path / "mine.ckpt", tmp_path / "tones.npz"
     run.fit(task, data)
     run.save_checkpoint(model)
@@ -232,11 +232,11 @@ def test_hooks_fire_and_pruning_holds():
     task, called = built("general/classifier"), []
     for part in (task.encoder, task.network, task.readout):
         part.register_forward_hook(lambda module, *_: called.append(module))
-    prune.l1_unstructured(task.encoder, "rapid_pa", 0.5)
+    prune.l1_unstructured(task.encoder, "mixed_pa", 0.5)
     task(signals_for("general/classifier"))
     assert called == [task.encoder, task.network, task.readout]
     trainer(max_steps=3, limit_val_batches=0).fit(task, data_for("general/classifier"))
-    assert (task.encoder.rapid_pa == 0).float().mean() == 0.5
+    assert (task.encoder.mixed_pa == 0).float().mean() == 0.5
 
 
 def test_lengths_hide_the_padding_and_bad_input_is_refused():
@@ -284,7 +284,7 @@ def test_fine_tuning_keeps_what_fits_and_names_the_rest(changes, anew, classifie
     for part in ("encoder", "network", "readout"):
         assert same(getattr(start, part), getattr(classifier, part)) == (part not in anew)
         assert (f"made anew: the {part}" in caplog.text) == (part in anew)
-    frozen = SMALL | {"updates": 90, "model.optimisation.freeze": ["network"]}
+    frozen = SMALL | {"updates": 160, "model.optimisation.freeze": ["network"]}
     tuned = zoo.train("general/classifier", data, init=classifier, overrides=frozen)
     assert same(tuned.network, classifier.network)
     assert not same(tuned.encoder, start.encoder)
@@ -366,7 +366,7 @@ def test_pairs_of_signals_and_places_train_a_skin():
 
 def test_a_start_from_another_config_gives_the_same_answers():
     trained, data = zoo.load("texture/classifier.gratings_sim"), datamodules.load("gratings_sim")
-    like = {"model.encoder.slow_afferents": 48, "model.encoder.rapid_afferents": 208}
+    like = {"model.encoder.gain": 60, "model.readout.gain": 30}
     start = zoo.build("general/classifier", data, init=trained, overrides=like).eval()
     signals = data[0]["signals"][None]
     assert start.encoder.settings.gain != trained.encoder.settings.gain
@@ -396,7 +396,7 @@ def test_training_from_python_is_the_command(somatozoo, tmp_path):
     data, overrides = datamodules.from_arrays(**labelled.tones()), {"seed": 4, "updates": 6}
     task = zoo.train("general/classifier", data, out=tmp_path / "python", overrides=overrides)
     assert same(task, zoo.load(tmp_path / "command"))
-    assert len(list((tmp_path / "python").iterdir())) == 7
+    assert len(list((tmp_path / "python").iterdir())) == 8
     assert "training" in (tmp_path / "python/train.log").read_text()
     with pytest.raises(zoo.InputError, match="already holds a run"):
         zoo.train("general/classifier", data, out=tmp_path / "python")

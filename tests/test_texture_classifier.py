@@ -58,7 +58,7 @@ def test_it_learns_and_evaluate_repeats_the_result(run, somatozoo):
     assert metrics["accuracy"] >= 0.9
     assert json.loads(somatozoo("evaluate", run, "--json").out) == metrics
     report = (run / "report.html").read_text()
-    assert "SVM on band powers" in report and "SVM on the first frame" in report
+    assert metrics["baseline"]["name"] in report and "SVM on the first frame" in report
     assert "<b>sand" not in report
 
 

@@ -2,17 +2,25 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from _somatozoo.errors import InputError, concerning
 from datamodules import TrialDataModule
 from datamodules.opening import as_presses
 from zoo.config import RunConfig, load_config, section
 from zoo.presets import preset
+from zoo.presets.general import GeneralSettings
+from zoo.presets.layers import links_of, settings_with, take_layers
 from zoo.tasks import Task
 from zoo.training import RunFolder, fit, new_task, prepare
+from zoo.training.fine_tuning import sections_to_adopt
 from zoo.training.fit import starting_model
+from zoo.training.repeats import repeats_of, train_repeats
+from zoo.training.testing import tested
 from zoo.wiring import fetched, open_data
 
 log = logging.getLogger(__name__)
@@ -27,12 +35,23 @@ def build(
     *,
     init: Init = None,
     overrides: Mapping[str, Any] | None = None,
+    network: torch.nn.Module | None = None,
 ) -> Task:
     """Return an untrained LightningModule, sized and scaled from the data's training trials.
 
-    The arguments are those of `train`.
+    `network` is a `zoo.nn.Sequential`, a copy of which takes the place of a general config's
+    network. Its first `Linear` takes the standardised channels. If it ends in `LI`, the voltages
+    are the estimates; if not, the config's readout weighs its last layer's spikes. The other
+    arguments are those of `train`.
     """
     run = _config(config, data, init, overrides)
+    if network is not None:
+        if init is not None or not issubclass(preset(run.family), GeneralSettings):
+            raise InputError("`network` is for the general and texture configs, without `init`")
+        links = links_of(network)
+        run = run.model_copy(update={"model": settings_with(run.model, links)})
+        take_layers(task := new_task(run, _data(run, data, overrides)), links)
+        return task
     start = starting_model(run, _start(run, init))
     if start is not None and isinstance(data, TrialDataModule):
         # The caller goes on to train with this very datamodule.
@@ -73,10 +92,36 @@ def train(
     data = _data(run, data, overrides)
     task = fit(prepare(run, data, init=_start(run, init)), data)
     try:
-        task.test_on(data)
+        tested(task, data, run.baseline_s)
     except Exception as error:  # nothing is on disk, so to raise would lose the training
         log.warning("the model is trained, but scoring it failed, so it has no metrics: %s", error)
     return task
+
+
+def train_repeatedly(
+    config: str | Path,
+    data: Data = None,
+    *,
+    out: str | Path,
+    seeds: int = 1,
+    folds: int | None = None,
+    init: Init = None,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Train with several seeds on each of several folds, in folders below `out`.
+
+    Returns the mean metrics, as in `out`/summary.json. The other arguments are those of `train`.
+    """
+    run = _config(config, data, init, overrides)
+    repeats = list(repeats_of(run, Path(out).expanduser(), seeds, folds))
+
+    def data_for(own: RunConfig) -> TrialDataModule:
+        fold = {f"data.{key}": own.data[key] for key in ("fold", "folds") if folds}
+        return _data(own, data, {**(overrides or {}), **fold})
+
+    return train_repeats(repeats, data_for, resume, overwrite, _start(run, init))
 
 
 def _config(
@@ -88,7 +133,14 @@ def _config(
         given["init"] = str(init) if isinstance(init, str | Path) else None
     config = load_config(name, given)
     with concerning(name):
-        preset(config.family).parse(config.model, "model")
+        settings = preset(config.family).parse(config.model, "model")
+    if isinstance(settings, GeneralSettings) and (init is not None or config.init):
+        start = None
+        with suppress(InputError):  # the run says what is wrong with it, if it needs the model
+            start = starting_model(config, _start(config, init))
+        if sections := sections_to_adopt(settings, start):
+            adopted = {f"model.{key}": each for key, each in sections.items()}
+            return load_config(name, adopted | given)
     return config
 
 

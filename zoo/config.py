@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import yaml
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from _somatozoo import limits
 from _somatozoo.errors import InputError, concerning, parsing, suggestion
@@ -18,12 +18,19 @@ from zoo.registry import bundled_configs
 class RunConfig(Settings):
     """The top level. The family's model and datamodule, and Lightning, check their sections."""
 
+    left_out_at_default = ("most_epochs", "validations", "baseline_s")
+
     family: str
     description: str = ""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     # Unless trainer.max_epochs is set, train for enough epochs to make about this
     # many updates, so that one config serves small and large data sets.
     updates: PositiveInt = 5000
+    most_epochs: PositiveInt = 300  # that `updates` may ask for, on a small data set
+    # Unless the trainer says when, validate only about this many times. None: after each epoch.
+    validations: PositiveInt | None = None
+    # The CPU time after which no further conventional model is tried. 0 fits none.
+    baseline_s: NonNegativeFloat = 60.0
     init: str | None = None  # a model whose weights training starts from
     model: dict[str, Any]
     data: dict[str, Any] = Field(default_factory=dict)

@@ -1,22 +1,44 @@
 family: classifier
-description: A label for each trial of any sensor. Afferents with learned receptive fields drive a layer of LIF neurons, and the spikes of both vote for a class at any time.
-updates: 1500
+description: A label for each trial of any sensor. Three layers of adaptive neurons learn their weights, time constants and delays, and the spikes of all vote for a class at any time.
+updates: 2500
+validations: 5
 model:
-  encoder: {kind: adapting, slow_afferents: 96, rapid_afferents: 160, gain: 60}
+  encoder:
+    {kind: adapting, slow_afferents: 0, rapid_afferents: 0, mixed_afferents: 128, lags: [1, 2, 4],
+     counts: auto, initial_spread_pa: 6, gain: 6}
+  coarse_trial_samples: 64
   # The times below are relative to dt_ms. All are stretched alike to suit the data's rate.
   network:
     dt_ms: 1
     populations:
       afferents:
-        neuron: {capacitance_pf: 5, leak_ns: 2.5, refractory_ms: 0, tau_ex_ms: 2, tau_in_ms: 2, surrogate_width_mv: 10}
-        bias_pa: 30
-      output:
-        size: 128
-        neuron: {capacitance_pf: 10, leak_ns: 2.5, refractory_ms: 0, tau_ex_ms: 2, tau_in_ms: 2, surrogate_width_mv: 10}
-        bias_pa: 40
+        neuron: &adaptive
+          model: adlif
+          ranges: {tau_ms: [1.5, 20], tau_adaptation_ms: [10, 200], a: [0, 15], b: [0, 30]}
+          learn: [tau_ms, tau_adaptation_ms, a, b]
+          surrogate_width: 0.5
+      hidden: {size: 128, neuron: *adaptive}
+      output: {size: 128, neuron: *adaptive}
     projections:
-      - {source: afferents, target: output, delay_ms: 0, initial_pa: [-12, 12]}
-  readout: {kind: mean_rates, populations: [afferents, output], gain: 30}
-  optimisation: {learning_rate: 0.3, offset_learning_rate: 0.3, encoder_learning_rate: 0.033}
+      - {source: afferents, target: hidden, delay_ms: 0, max_delay_ms: 8, initial_pa: [-1.4, 1.4]}
+      - {source: hidden, target: output, delay_ms: 0, max_delay_ms: 8, initial_pa: [-1.4, 1.4]}
+  readout: {kind: mean_rates, populations: [afferents, hidden, output], gain: 45}
+  learning:
+    max_window_samples: 128
+    min_window_samples: 128
+    shift: 0.05
+    overall_gain_spread: 0.2
+    channel_dropout: 0.02
+    flips: auto
+    dropout: 0.05
+    late_power: 4
+    class_balance: 0.7
+  optimisation:
+    learning_rate: 0.03
+    offset_learning_rate: 0.01
+    encoder_learning_rate: 0.07
+    constant_learning_rate: 0.02
+    weight_decay: 0.0015
+    encoder_weight_decay: 0.0004
 data:
   path: gratings_sim

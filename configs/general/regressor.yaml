@@ -1,23 +1,33 @@
 family: regressor
-description: Real values for each trial or each sample of any sensor. Afferents with learned receptive fields drive a layer of LIF neurons, and the recent rates of both are weighed.
-updates: 1500
+description: Real values for each trial or each sample of any sensor. Two layers of leaky neurons learn their weights and time constants, and the recent rates of both are weighed.
+updates: 2500
+most_epochs: 1000
+validations: 5
 model:
-  encoder: {kind: adapting, slow_afferents: 96, rapid_afferents: 160, gain: 60}
+  encoder:
+    {kind: adapting, slow_afferents: 128, rapid_afferents: 0, mixed_afferents: 128, lags: [1, 2, 4],
+     counts: auto, initial_spread_pa: 0.3, gain: 0.3}
+  coarse_trial_samples: 64
+  most_averaging: 8
+  snapshot_samples: 8
   # The times below are relative to dt_ms. All are stretched alike to suit the data's rate.
+  steps_per_sample: 4
   network:
     dt_ms: 1
     populations:
       afferents:
-        neuron: {capacitance_pf: 5, leak_ns: 2.5, refractory_ms: 0, tau_ex_ms: 2, tau_in_ms: 2, surrogate_width_mv: 10}
-        bias_pa: 30
-      output:
-        size: 128
-        neuron: {capacitance_pf: 10, leak_ns: 2.5, refractory_ms: 0, tau_ex_ms: 2, tau_in_ms: 2, surrogate_width_mv: 10}
-        bias_pa: 40
+        neuron: &leaky
+          {model: leaky, ranges: {tau_ms: [2, 50]}, learn: [tau_ms], reset: subtract, surrogate_width: 0.5}
+        initial_offset_pa: 0.2
+      output: {size: 128, neuron: *leaky, initial_offset_pa: 0.2}
     projections:
-      - {source: afferents, target: output, delay_ms: 0, initial_pa: [-12, 12]}
-  readout: {kind: traces, populations: [afferents, output], gain: 30}
-  learning: {gain_spread: 0, input_noise: 0.02, channel_dropout: 0}
-  optimisation: {learning_rate: 0.3, offset_learning_rate: 0.3, encoder_learning_rate: 0.033}
+      - {source: afferents, target: output, delay_ms: 0, initial_pa: [-0.03, 0.03]}
+  readout: {kind: traces, populations: [afferents, output], tau_samples: [0.1, 1, 4, 16], gain: 6}
+  learning:
+    {least_windows: 16, min_window_samples: 96, max_window_samples: 96, gain_spread: 0,
+     input_noise: 0.02, channel_dropout: 0, flips: auto}
+  optimisation:
+    {learning_rate: 0.0015, offset_learning_rate: 0.0025, encoder_learning_rate: 0.07,
+     constant_learning_rate: 0.02}
 data:
   path: gratings_sim

@@ -1,6 +1,7 @@
 family: skin
 description: The config for your own skin. Afferents with learned receptive fields drive the map, and the position error is trained directly.
 updates: 6000
+validations: 5
 
 model:
   encoder: {kind: linear, afferents: 256}

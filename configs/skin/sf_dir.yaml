@@ -2,6 +2,7 @@ family: skin
 description: >-
   SF-DIR of Ortone et al. 2026. Afferents project straight onto the map, with weights of either sign.
 updates: 3000
+validations: 3
 
 model:
   encoder: {kind: log}

@@ -81,6 +81,9 @@ def _parser() -> ArgumentParser:
     command.add_argument("--out", required=True, type=Path, metavar="DIR")
     command.add_argument("--init", metavar="MODEL", help=f"start from its weights: {_MODEL}")
     _add_training(command)
+    command.add_argument("--seeds", type=int, metavar="N", help="train N times, in DIR/seed0, ...")
+    command.add_argument("--folds", type=int, metavar="K", help="test on each of K parts in turn")
+    command.add_argument("--no-baseline", action="store_true", help="fit no conventional model")
     restart = command.add_mutually_exclusive_group()
     restart.add_argument("--resume", action="store_true", help="continue the run in DIR")
     restart.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
@@ -243,6 +246,8 @@ def parse_arguments(argv: Sequence[str] | None) -> Namespace:
     if hasattr(arguments, "updates"):
         given = {key: getattr(arguments, key) for key in ("seed", "updates")}
         arguments.overrides |= {key: value for key, value in given.items() if value is not None}
+    if getattr(arguments, "no_baseline", False):
+        arguments.overrides["baseline_s"] = 0
     return arguments
 
 

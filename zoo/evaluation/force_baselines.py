@@ -15,17 +15,20 @@ _TRACE_MS = 200.0
 _RIDGE_ALPHA = 10.0
 
 
-def features(spikes: Events, frames: int) -> np.ndarray:
-    """Return [baseline, frame, unit], at each frame's end: 100 ms counts, and 200 ms traces."""
+def spike_traces(spikes: Events, frames: int, tau_ms: float) -> np.ndarray:
+    """Return each unit's exponential trace at each frame's end, [frame, unit]."""
     position = spikes.times_s * (1000 / FRAME_MS)
     frame = np.floor(position + 1e-9).astype(int)
-    inside = frame < frames
-    where = frame[inside], spikes.channels[inside]
-    counts, arrivals = np.zeros((2, frames, spikes.width))
-    np.add.at(counts, where, 1)
-    np.add.at(arrivals, where, np.exp((position - frame - 1)[inside] * FRAME_MS / _TRACE_MS))
-    decay = np.exp(-FRAME_MS / _TRACE_MS)
-    return np.stack([lfilter([1, 1], [1], counts, 0), lfilter([1], [1, -decay], arrivals, 0)])
+    inside, arrivals = frame < frames, np.zeros((frames, spikes.width))
+    left = np.exp((position - frame - 1)[inside] * FRAME_MS / tau_ms)
+    np.add.at(arrivals, (frame[inside], spikes.channels[inside]), left)
+    return lfilter([1], [1, -np.exp(-FRAME_MS / tau_ms)], arrivals, 0)
+
+
+def features(spikes: Events, frames: int) -> np.ndarray:
+    """Return [baseline, frame, unit], at each frame's end: 100 ms counts, and 200 ms traces."""
+    counts = np.diff(spike_traces(spikes, frames, np.inf), axis=0, prepend=0)
+    return np.stack([lfilter([1, 1], [1], counts, 0), spike_traces(spikes, frames, _TRACE_MS)])
 
 
 class LinearBaselines(nn.Module):

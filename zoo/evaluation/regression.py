@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-SPIKING = "spiking"
+SPIKING, BASELINE = "spiking", "baseline"
 
 
 class ScoredEstimates(NamedTuple):

@@ -68,7 +68,7 @@ class NetworkStep:
         source, delay = projection.source, self._network.graph.delay_steps(projection)
         size = self._network.layout.sizes[source]
         if projection.name in self._delays:
-            steps = self._delays[projection.name].round().long() - bool(delay)
+            steps = self._delays[projection.name].round().long() - int(bool(delay))
             known = carried[f"{source}.sent"]
             known = known if delay else cat([spikes[source], known], 1)
             return known[..., steps * size + torch.arange(size)]

@@ -5,7 +5,7 @@ trial gets the same ones however many processes share the batch.
 """
 
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -25,18 +25,37 @@ class WindowLearning(Settings):
     are learned whole, as they will be judged, and a few long ones do not set the cost.
     """
 
+    left_out_at_default: ClassVar[tuple[str, ...]] = (
+        "least_windows",
+        "shift",
+        "overall_gain_spread",
+        "flips",
+        "ring_turn_channels",
+        "dropout",
+        "late_power",
+    )
+
     min_window_samples: PositiveInt = 128
     max_window_samples: PositiveInt = 512
     gain_spread: NonNegativeFloat = 0.1  # log-normal, for each channel
     input_noise: NonNegativeFloat = 0.1  # in standard deviations of the signal
     channel_dropout: Fraction = 0.05
+    least_windows: PositiveInt = 1  # in an update; a smaller batch gives several of each trial
+    shift: Fraction = 0.0  # a trial that fits the window moves by up to this part of it
+    overall_gain_spread: NonNegativeFloat = 0.0  # log-normal, for all channels alike
+    # Whether half of the trials are negated. "auto" does that to signals that alternate, like EMG.
+    flips: bool | Literal["auto"] = False
+    # For channels that form a ring, as on an armband: the s.d. of the turn that it is given.
+    ring_turn_channels: NonNegativeFloat = 0.0
+    dropout: Fraction = 0.0  # of the neurons, whose spikes reach nothing during an update
+    late_power: NonNegativeFloat = 1.0  # an answer for a whole trial counts as time to this power
 
     def window_samples(self, trial_samples: int) -> int:
         return min(max(trial_samples, self.min_window_samples), self.max_window_samples)
 
 
 def random_windows(
-    lengths: Tensor, samples: int, memory: int, generator: torch.Generator
+    lengths: Tensor, samples: int, memory: int, generator: torch.Generator, shift: float = 0
 ) -> Tensor:
     """Draw a window of each trial, as the numbers [trial, memory + time] of its samples.
 
@@ -44,6 +63,9 @@ def random_windows(
     """
     slack = (lengths - samples).clamp(min=0)
     starts = (torch.rand(len(lengths), generator=generator) * (slack + 1)).long()
+    if shift:
+        moves = (2 * torch.rand(len(lengths), generator=generator) - 1) * shift * lengths
+        starts += moves.round().long() * (slack == 0)
     times = starts[:, None] + torch.arange(-memory, samples)
     return torch.minimum(times.clamp(min=0), lengths[:, None] - 1)
 
@@ -55,11 +77,39 @@ def disturbed(
     per_channel = (trials, 1, 1, features.shape[3])
     gains = (learning.gain_spread * torch.randn(per_channel, generator=generator)).exp()
     gains *= torch.rand(per_channel, generator=generator) >= learning.channel_dropout
+    if learning.overall_gain_spread:
+        overall = torch.randn(trials, 1, 1, 1, generator=generator)
+        gains *= (learning.overall_gain_spread * overall).exp()
+    if learning.flips is True:
+        gains *= 2 * torch.randint(2, (trials, 1, 1, 1), generator=generator) - 1
+    if learning.ring_turn_channels:
+        turns = learning.ring_turn_channels * torch.randn(trials, 1, 1, 1, generator=generator)
+        turned = (torch.arange(features.shape[3]) + turns[rows].round().long()) % features.shape[3]
+        features = features.gather(3, upload(turned, features.device).expand_as(features))
     features = features * upload(gains[rows], features)
     if learning.input_noise:
         noise = torch.randn((trials, *features.shape[1:]), generator=generator)
         features += learning.input_noise * upload(noise[rows], features)
     return features
+
+
+def repeated(batch: Mapping[str, Any], copies: int) -> dict[str, Any]:
+    """Return a batch with that many copies of its trials."""
+    tensors = {name: torch.cat([x] * copies) for name, x in batch.items() if isinstance(x, Tensor)}
+    return {**batch, **tensors} | (
+        {"label": [*batch["label"]] * copies} if "label" in batch else {}
+    )
+
+
+def thinned(
+    weights: Mapping[str, Tensor], dropout: float, generator: torch.Generator
+) -> dict[str, Tensor]:
+    """Return [source, target] weights without those of some sources. The rest make up for them."""
+    kept = {
+        name: torch.rand(len(each), 1, generator=generator) >= dropout
+        for name, each in weights.items()
+    }
+    return {name: w * upload(kept[name] / (1 - dropout), w) for name, w in weights.items()}
 
 
 def superpose(

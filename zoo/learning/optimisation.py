@@ -42,7 +42,7 @@ class AdaptiveRate(Settings):
 class Optimisation(Settings):
     """A config's `optimisation` section. With Adam, a learning rate is a step in pA."""
 
-    left_out_at_default = ("constant_learning_rate",)
+    left_out_at_default = ("constant_learning_rate", "encoder_weight_decay")
 
     # The parts that do not learn.
     freeze: Annotated[
@@ -61,6 +61,7 @@ class Optimisation(Settings):
     # Eq. 16 and 19: w −= κ·w at each update, with κ = weight_decay · (1 + M / (1 + exp(−y/s)))
     # and y the mean rate of the projection's target.
     weight_decay: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    encoder_weight_decay: Annotated[float, Field(ge=0, lt=1)] = 0.0  # κ; the readout's too
     activity_decay_gain: NonNegativeFloat = 0.0  # M
     activity_decay_scale_hz: PositiveFloat = 1.0  # s
 
@@ -92,6 +93,13 @@ class Optimisation(Settings):
             return 0.5 * (1 + math.cos(math.pi * min(progress, 1)))
         return self.adaptive.factor(epoch_errors) if self.schedule == "adaptive" else 1.0
 
+    def _followed(self, group: Group) -> float:
+        # A rate that falls to zero must take the decay with it, or nothing would oppose it.
+        follows = self.schedule == "cosine" or not is_scheduled(group)
+        return (
+            group["lr"] / group["full_lr"] if follows and group["full_lr"] else float(not follows)
+        )
+
     @torch.no_grad()
     def decay(
         self, network: Network, rates_hz: Mapping[str, Tensor], groups: Sequence[Group]
@@ -101,11 +109,12 @@ class Optimisation(Settings):
         for projection in network.graph.projections if self.weight_decay else ():
             weights_pa = network.weights_pa[projection.name]
             if (group := ours.get(weights_pa)) and weights_pa.requires_grad:
-                # A rate that falls to zero must take the decay with it, or nothing would oppose it.
-                follows = self.schedule == "cosine" or not is_scheduled(group)
-                kappa = self.weight_decay * (group["lr"] / group["full_lr"] if follows else 1)
+                kappa = self.weight_decay * self._followed(group)
                 busy = torch.sigmoid(rates_hz[projection.target] / self.activity_decay_scale_hz)
                 weights_pa.mul_(1 - (kappa * (1 + self.activity_decay_gain * busy)).clamp(max=1))
+        inner = set(network.parameters()) if self.encoder_weight_decay else ours
+        for weights in (each for each in ours if each not in inner and each.ndim > 1):
+            weights.mul_(1 - self.encoder_weight_decay * self._followed(ours[weights]))
 
 
 def is_scheduled(group: Group) -> bool:

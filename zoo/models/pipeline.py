@@ -1,6 +1,7 @@
 """From signals through encoder and network to the readout, as a PyTorch module."""
 
 import logging
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ from _somatozoo.errors import InputError
 from zoo.encoders import Encoder, SampleHold
 from zoo.models.checks import check_channels, check_finite
 from zoo.models.doubts import Doubts
-from zoo.models.inputs import Columns, InputSpec, Resampler, as_signals
+from zoo.models.inputs import SAME_RATE, Columns, InputSpec, Resampler, as_signals
 from zoo.models.profile import Profile
 from zoo.models.rest import Rest, RestMode
 from zoo.network import Activity, Network, NetworkState, noise_keys
@@ -214,10 +215,13 @@ class Pipeline(nn.Module):
     ) -> tuple[Network, dict[str, Tensor], Tensor, ModelState]:
         """Encode admitted signals. Return the network, its input, each step's sample and state."""
         resampler, before = Resampler(self.inputs, rate_hz), state.samples
-        if resampler.changes_rate and not (self.inputs.counts or self.inputs.trained_on_snapshots):
+        usual = math.isclose(rate_hz, self.inputs.rate_hz or 0, rel_tol=SAME_RATE)
+        if resampler.changes_rate and not (
+            usual or self.inputs.counts or self.inputs.trained_on_snapshots
+        ):
             self.warn_once(
-                f"the model was trained at {resampler.rate_hz:g} Hz, so these {rate_hz:g} Hz "
-                "signals are resampled to that, by taking the newest sample"
+                f"the model was trained at {self.inputs.rate_hz or resampler.rate_hz:g} Hz, so "
+                f"these {rate_hz:g} Hz signals are resampled to that, by taking the newest sample"
             )
         values, waiting = resampler.run(signals, before, state.waiting)
         state = state._replace(samples=before + signals.shape[1], waiting=waiting)

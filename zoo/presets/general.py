@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Annotated, Self
 
-from pydantic import Field, SerializeAsAny, model_validator
+from pydantic import Field, PositiveInt, SerializeAsAny, model_validator
 
 from zoo.encoders import ENCODERS, AdaptingEncoding, EncoderSettings
 from zoo.learning.augmentation import Fraction, WindowLearning
@@ -22,6 +22,8 @@ AnyReadout = SerializeAsAny[ReadoutSettings]
 class GeneralSettings(ModelSettings):
     """Signals -> encoder -> `afferents` -> any graph -> a readout of its spikes."""
 
+    left_out_at_default = ("coarse_trial_samples", "most_averaging")
+
     encoder: Annotated[SerializeAsAny[EncoderSettings], ENCODERS.choice("adapting")] = (
         AdaptingEncoding()
     )
@@ -29,6 +31,12 @@ class GeneralSettings(ModelSettings):
     # All of the network's times are stretched alike, until a sample lasts this many steps.
     steps_per_sample: Annotated[int, Field(ge=1, le=1000)] = 1
     snapshot_samples: Annotated[int, Field(ge=1, le=10_000)] = 32  # how long a snapshot is held
+    # With one answer a trial: counts are added up, and smooth signals skipped through, as long as
+    # a trial keeps about this many samples. None takes every sample.
+    coarse_trial_samples: PositiveInt | None = None
+    # For EMG and events, windows and the readout's traces are up to this many times as long: the
+    # more, the more slowly the targets change.
+    most_averaging: PositiveInt = 1
     readout: AnyReadout
 
     @model_validator(mode="after")
@@ -44,14 +52,15 @@ class GeneralSettings(ModelSettings):
 
     def assemble(self, sizes: Plain, seed: int = 0) -> SpikingModel:
         each, snapshots = self.steps_per_sample, not sizes["rate_hz"]
-        rate_hz = sizes["rate_hz"] or 1000 / self.network.dt_ms / each
+        given_hz = sizes["rate_hz"] or 1000 / self.network.dt_ms / each
+        rate_hz = given_hz / sizes.get("stride", 1)
         encoder = self.encoder.build(sizes["channels"], seed)
         graph = stretched(self.network, 1000 / rate_hz / each / self.network.dt_ms)
         network = Network(graph.with_sizes({INPUT: encoder.afferents}), seed)
         read = {name: network.layout.sizes[name] for name in self.readout.populations}
         readout = self.readout.build(ReadoutLayout(read, self.outputs(sizes), graph.dt_ms, each))
         inputs = InputSpec(
-            rate_hz=rate_hz,
+            rate_hz=given_hz,
             encoder_rate_hz=rate_hz,
             counts=bool(sizes.get("events")),
             snapshot_ms=1000 * self.snapshot_samples / rate_hz if snapshots else None,
@@ -63,7 +72,11 @@ class GeneralSettings(ModelSettings):
 
 
 class ClassLearning(WindowLearning):
+    left_out_at_default = (*WindowLearning.left_out_at_default, "class_balance")
+
     label_smoothing: Fraction = 0.05
+    # A trial counts as its class's size to minus this power: at 1, every class counts alike.
+    class_balance: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
 class ClassifierSettings(GeneralSettings):

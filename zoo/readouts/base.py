@@ -80,6 +80,10 @@ class Readout(nn.Module):
         """Start from rest, and return the estimates after every bin, or those of `at`."""
         return self.run(counts)[0] if bins is None else self.at(counts, bins)
 
+    def operations(self) -> tuple[float, float, float]:
+        """Return its additions for each spike, and multiply-adds for each bin and each answer."""
+        return 1, sum(each.numel() for each in self.parameters()), 0
+
     def side_by_side(self, counts: Mapping[str, Tensor]) -> Tensor:
         """Return the counts of the populations that it reads, as it takes them."""
         return torch.cat([counts[name] for name in self.populations], -1)

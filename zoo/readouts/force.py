@@ -54,6 +54,9 @@ class ForceReadout(Readout):
         self.decay = math.exp(-FRAME_MS / tau_ms)
         self.state_widths = dict.fromkeys(self.populations, self.fingers)
 
+    def operations(self) -> tuple[float, float, float]:
+        return 1, 2 * len(self.populations) * self.fingers, 0
+
     def rate_hz(self, counts: Tensor, before_hz: Tensor | None = None) -> Tensor:
         """Return one population's [batch, frame, neuron] counts as [batch, frame, finger] rates.
 

@@ -4,6 +4,7 @@ import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
+from _somatozoo.errors import InputError
 from zoo.network import exact
 from zoo.readouts.base import READOUTS, Readout, ReadoutLayout, ReadoutSettings, State
 
@@ -42,6 +43,9 @@ class MeanRates(Readout):
         self.bias = nn.Parameter(torch.zeros(self.estimates))
         self.state_widths = {"totals": self.neurons, "bins": 1}
 
+    def operations(self) -> tuple[float, float, float]:
+        return 1, 0, self.weights.numel() + self.neurons
+
     def _weigh(self, totals: Tensor, bins: Tensor) -> Tensor:
         levels = torch.log(0.5 + totals * (0.5 / self.settings.knee / (self.bin_steps * bins)))
         scores = levels @ self.weights.to(totals) + self.bias.to(totals)
@@ -53,9 +57,7 @@ class MeanRates(Readout):
 
     def run(self, counts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         counts = exact(self, counts)
-        state = state or self.resting_state(counts)
-        totals = state["totals"][:, None] + counts.cumsum(1)
-        bins = state["bins"][:, None] + torch.ones_like(counts[..., :1]).cumsum(1)
+        totals, bins = _so_far(counts, state or self.resting_state(counts))
         return self._weigh(totals, bins), {"totals": totals[:, -1].clone(), "bins": bins[:, -1]}
 
     def at(self, counts: Tensor, bins: Tensor) -> Tensor:
@@ -97,6 +99,9 @@ class Traces(Readout):
         self.register_buffer("summing", torch.eye(self.estimates).repeat(len(taus), 1), False)
         self.state_widths = {"y": width, "u": width}
 
+    def operations(self) -> tuple[float, float, float]:
+        return self.weights.shape[1], 3 * self.weights.shape[1], 0
+
     def _inflow(self, counts: Tensor) -> Tensor:
         scale = self.settings.gain / self.neurons / self.bin_steps
         return counts @ self.weights.to(counts) * (scale * (1 - self.decay))
@@ -112,7 +117,64 @@ class Traces(Readout):
     def run(self, counts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         counts = exact(self, counts)
         state, inflow = state or self.resting_state(counts), self._inflow(counts)
+        if self.training and torch.is_grad_enabled():
+            y = _leaky_sums(inflow, self.decay.to(inflow), state["y"])
+            powers = self.decay ** torch.ones_like(inflow[:1, :, :1]).cumsum(1)
+            u = 1 - powers * (1 - state["u"][:, None])
+            return self._sum(y, u), {"y": y[:, -1], "u": u[:, -1]}
         both, history = torch.stack([state["y"], state["u"]]), []
         for arriving in torch.stack([inflow, (1 - self.decay).expand_as(inflow)]).unbind(2):
             history.append(both := torch.addcmul(arriving, both, self.decay))
         return self._sum(*torch.stack(history, 2)), {"y": both[0], "u": both[1]}
+
+
+def _leaky_sums(inflow: Tensor, decay: Tensor, first: Tensor) -> Tensor:
+    """y[t] = decay·y[t−1] + inflow[t] in log₂(time) operations. Its rounding depends on the cut."""
+    y, span = torch.cat([inflow[:, :1] + (decay * first)[:, None], inflow[:, 1:]], 1), 1
+    while span < y.shape[1]:
+        y = y + decay * nn.functional.pad(y[:, :-span], (0, 0, span, 0))
+        decay, span = (decay * decay).where(decay > 1e-9, 0), 2 * span
+    return y
+
+
+class VoltageSettings(ReadoutSettings):
+    kind: str = "voltages"
+
+
+@READOUTS.add("voltages")
+class Voltages(Readout):
+    """Each estimate is one leaky integrator's voltage, or for a whole trial its mean so far."""
+
+    settings_type = VoltageSettings
+
+    def __init__(self, settings: VoltageSettings, layout: ReadoutLayout) -> None:
+        super().__init__(settings, layout)
+        if self.neurons != self.estimates:
+            raise InputError(
+                f"the last layer has {self.neurons} neurons, but the data needs {self.estimates}: "
+                "one for each class or target"
+            )
+        self.state_widths = {"totals": self.neurons, "bins": 1} if self.outputs.per_trial else {}
+
+    def operations(self) -> tuple[float, float, float]:
+        return 0, self.neurons, 0
+
+    def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
+        if not self.outputs.per_trial:
+            return counts / self.bin_steps, state
+        totals, bins = state["totals"] + counts, state["bins"] + 1
+        return totals / (self.bin_steps * bins), {"totals": totals, "bins": bins}
+
+    def run(self, counts: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        counts = exact(self, counts)
+        if not self.outputs.per_trial:
+            return counts / self.bin_steps, {}
+        totals, bins = _so_far(counts, state or self.resting_state(counts))
+        last = {"totals": totals[:, -1].clone(), "bins": bins[:, -1]}
+        return totals / (self.bin_steps * bins), last
+
+
+def _so_far(counts: Tensor, state: State) -> tuple[Tensor, Tensor]:
+    """Return the totals and the number of bins after each bin."""
+    bins = state["bins"][:, None] + torch.ones_like(counts[..., :1]).cumsum(1)
+    return state["totals"][:, None] + counts.cumsum(1), bins

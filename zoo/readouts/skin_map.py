@@ -38,6 +38,9 @@ class SkinMap(Readout):
         barycentre_mm = (totals @ places_mm + places_mm.mean(0)) / (totals.sum(2, keepdim=True) + 1)
         return barycentre_mm, {"totals": totals[:, -1]}
 
+    def operations(self) -> tuple[float, float, float]:
+        return 1, 2, 4 * self.neurons  # it follows the total rate, and weighs each neuron's place
+
     def contact_in_progress(
         self, known: Tensor, state: Mapping[str, Tensor], place_mm: Tensor
     ) -> Tensor:

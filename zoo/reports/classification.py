@@ -13,18 +13,21 @@ from zoo.evaluation.classification import ScoredAnswer
 from zoo.evaluation.figures import ACCENT, MUTED, OURS, new_figure
 from zoo.evaluation.psychophysics import clopper_pearson
 from zoo.evaluation.report import Section
-from zoo.evaluation.texture_baselines import band_powers, gives_the_class_away, svm_answers
+from zoo.evaluation.texture_baselines import gives_the_class_away, svm_answers
 from zoo.evaluation.texture_figures import draw_confusion
 from zoo.models import SpikingModel
 from zoo.reports.activity import activity_figure
 
-NETWORK, SVM, CONTROL = "spiking network", "SVM on band powers", "SVM on the first frame"
-_MOST_SVM_TRIALS = 10_000
+NETWORK, CONTROL = "spiking network", "SVM on the first frame"
+_MOST_SVM_TRIALS = 2000
 _SHOWN_SAMPLES = 500
 
 
 def sections(model: SpikingModel, scored: list[ScoredAnswer], data: Any) -> list[Section]:
-    right = {NETWORK: sum(each.correct for each in scored)} | baselines(data)
+    right = {NETWORK: sum(each.correct for each in scored)}
+    if theirs := model.provenance.get("metrics", {}).get("baseline"):
+        right[theirs["name"]] = round(theirs["accuracy"] * len(scored))
+    right[CONTROL] = first_frame_control(data)
     table = []
     for method, count in right.items():
         low, high = clopper_pearson(count, len(scored))
@@ -37,7 +40,7 @@ def sections(model: SpikingModel, scored: list[ScoredAnswer], data: Any) -> list
             }
         )
     if model.inputs.trained_on_snapshots:
-        verdict = "A snapshot is its own first frame, and has no band powers."
+        verdict = "A snapshot is its own first frame."
     elif model.inputs.removes_offset:
         verdict = "Offsets are removed, so the first frame is zero and the control can only guess."
     elif gives_the_class_away(right[CONTROL] / len(scored), [each.label for each in scored]):
@@ -67,26 +70,19 @@ def sections(model: SpikingModel, scored: list[ScoredAnswer], data: Any) -> list
     ]
 
 
-def baselines(data: Any) -> dict[str, int]:
-    """Return how many test trials each baseline gets right."""
+def first_frame_control(data: Any) -> int:
+    """Return how many test trials an SVM gets right from their first sample alone."""
 
-    def describe(
-        batches: Iterable[Batch], most: int | None
-    ) -> tuple[dict[str, np.ndarray], list[str]]:
-        powers, frames, labels = [], [], []
-        for batch in batches:
-            for signals, label in zip(unpadded(batch), batch["label"], strict=True):
-                powers.append(band_powers(signals.numpy()))
-                frames.append(signals[0].numpy().copy())
-                labels.append(str(label))
-        return {SVM: np.stack(powers[:most]), CONTROL: np.stack(frames[:most])}, labels[:most]
+    def frames(batches: Iterable[Batch]) -> tuple[np.ndarray, np.ndarray]:
+        pairs = [(batch["signals"][:, 0].numpy().copy(), batch["label"]) for batch in batches]
+        first, labels = map(np.concatenate, zip(*pairs, strict=True))
+        return first, labels.astype(str)
 
-    taught, labels = describe(data.first_epoch(), _MOST_SVM_TRIALS)
-    unseen, truth = describe(data.test_dataloader(), None)
-    return {
-        name: int(np.sum(svm_answers(taught[name], labels, unseen[name]) == truth))
-        for name in taught
-    }
+    taught, labels = (each[:_MOST_SVM_TRIALS] for each in frames(data.first_epoch()))
+    unseen, truth = frames(data.test_dataloader())
+    if not np.ptp(taught, axis=0).any():  # it can only guess, and would take long to find that out
+        return int(np.sum(Counter(labels.tolist()).most_common(1)[0][0] == truth))
+    return int(np.sum(svm_answers(taught, labels.tolist(), unseen) == truth))
 
 
 def _results_figure(
@@ -111,7 +107,8 @@ def _results_figure(
         color=OURS,
         label=NETWORK,
     )
-    for name, colour, label in ((SVM, ACCENT, f"{SVM}, whole trial"), (CONTROL, MUTED, CONTROL)):
+    for name in list(right)[1:]:
+        colour, label = (MUTED, name) if name == CONTROL else (ACCENT, f"{name}, whole trial")
         course.axhline(right[name] / len(scored), color=colour, linestyle="--", label=label)
     course.set(
         xlabel="time since the trial began (s)", ylabel="accuracy", xscale="log", ylim=(0, 1.02)

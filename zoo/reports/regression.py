@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from zoo.evaluation.figures import ACCENT, INK, MUTED, OURS, new_figure, plain
-from zoo.evaluation.regression import SPIKING, ScoredEstimates, errors
+from zoo.evaluation.regression import BASELINE, SPIKING, ScoredEstimates, errors
 
-_LINES = {"least_squares": (MUTED, 0.5), "ridge": (ACCENT, 0.8), SPIKING: (OURS, 1.4)}
+_LINES = {"least_squares": (MUTED, 0.5), BASELINE: (ACCENT, 0.8), SPIKING: (OURS, 1.4)}
 _MOST_DRAWN = 10
 
 
@@ -57,6 +57,9 @@ def scatter_figure(labels: Sequence[str], scored: Sequence[ScoredEstimates]) -> 
     for k, (axes, label) in enumerate(zip(panels, labels, strict=False)):
         truth = [each.truth[-1, k] for each in scored]
         axes.axline((truth[0], truth[0]), slope=1, color=MUTED, linewidth=0.8)
-        axes.plot(truth, [each.estimates[SPIKING][-1, k] for each in scored], ".", color=OURS)
+        for name in (name for name in _LINES if name in scored[0].estimates):
+            found = [each.estimates[name][-1, k] for each in scored]
+            axes.plot(truth, found, ".", color=_LINES[name][0], markersize=3, label=name)
         axes.set(title=plain(label), xlabel="measured", ylabel="estimated", box_aspect=1)
+    panels[0].legend(frameon=False, fontsize="small")
     return figure

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ from _somatozoo.errors import InputError
 from _somatozoo.files import replacing, write_text
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import load_config, section
-from zoo.evaluation.report import Section, pictures_of, table_as_csv, write_report
+from zoo.evaluation.report import Section, file_stem, pictures_of, table_as_csv, write_report
 from zoo.loading import load
 from zoo.registry import bundled_configs
 from zoo.training import fit, prepare
@@ -111,7 +110,7 @@ def write_sections(out: Path, title: str, sections: Sequence[Section]) -> Path:
     """report.html, and each section's table and figure as files of their own."""
     pictures = pictures_of(sections)
     for each, picture in zip(sections, pictures, strict=True):
-        stem = re.sub(r"\W+", "-", each.title.lower()).strip("-")
+        stem = file_stem(each)
         if each.table:
             write_table(out / f"{stem}.csv", each.table)
         if picture:

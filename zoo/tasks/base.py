@@ -12,7 +12,7 @@ from torch import Tensor
 
 from _somatozoo.errors import InputError
 from zoo.checkpoint import stamp, upgrade
-from zoo.evaluation.batches import Batch, Batches, batch_rate_hz
+from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, unpadded
 from zoo.evaluation.report import Section
 from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson
 from zoo.learning.processes import Processes
@@ -70,6 +70,10 @@ class Task(SpikingModel, LightningModule, ABC):
 
     def report_sections(self, data: Any, scored: list[Any]) -> list[Section]:
         return []
+
+    def recordings(self, batch: Batch) -> list[tuple[Any, float]]:
+        """Return each trial of a batch as a stream takes it, with its rate."""
+        return [(each, self.held_rate_hz(batch_rate_hz(batch))) for each in unpadded(batch)]
 
     def chip_lesson(self, exercise: Exercise) -> Lesson:
         """Play some excerpts of trials to a chip, and return the errors of its spikes."""

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -19,6 +20,9 @@ from zoo.presets.general import ClassifierSettings
 from zoo.tasks.windowed import WindowedTask, Windows
 
 log = logging.getLogger(__name__)
+
+_CLASS_TRIALS = "class_trials"
+_NEGLECTED = 0.15  # of accuracy, by which the mean over the classes may fall short unremarked
 
 
 class Classify(WindowedTask):
@@ -53,7 +57,9 @@ class Classify(WindowedTask):
             text := first_frame_warning(torch.cat(first_frames).numpy(), labels)
         ):
             log.warning(text)
-        return {"classes": sorted(set(labels), key=_counting_order)}
+        trials = Counter(labels)
+        classes = sorted(trials, key=_counting_order)
+        return {"classes": classes, _CLASS_TRIALS: [trials[name] for name in classes]}
 
     def labels_as_batch(self, signals: Tensor, labels: Any) -> dict[str, Any]:
         values = (
@@ -92,6 +98,10 @@ class Classify(WindowedTask):
             reduction="none",
             label_smoothing=self.settings.learning.label_smoothing,
         )
+        if (power := self.settings.learning.class_balance) and _CLASS_TRIALS in self.sizes:
+            trials = torch.tensor(self.sizes[_CLASS_TRIALS], dtype=torch.float64)
+            share = trials**-power * (trials.sum() / (trials ** (1 - power)).sum())
+            losses = losses * upload(share[places, None], losses)
         return (losses * weights).mean() / weights.mean()
 
     def score(self, batches: Batches, seed: int = 0, noise: bool = True) -> list[ScoredAnswer]:
@@ -118,6 +128,16 @@ class Classify(WindowedTask):
                 f"it knows {', '.join(self.classes)}"
             )
         return summarise(scored)
+
+    def test_on(self, data: Any) -> list[Any]:
+        scored, metrics = super().test_on(data), self.provenance["metrics"]
+        if metrics["accuracy"] - metrics["balanced_accuracy"] > _NEGLECTED:
+            log.warning(
+                "the small classes are answered much worse than the large ones: the balanced "
+                "accuracy is %.2f. Record more of them, or raise model.learning.class_balance",
+                metrics["balanced_accuracy"],
+            )
+        return scored
 
     def report_sections(self, data: Any, scored: list[ScoredAnswer]) -> list[Section]:
         from zoo.reports.classification import sections

@@ -84,6 +84,9 @@ class DecodeForce(GradientTask):
         """Return a batch with its units and fingers in the model's order, or refuse other units."""
         return _contraction(batch, self.sizes)
 
+    def recordings(self, batch: Batch) -> list[tuple[Any, float]]:
+        return [(self.contraction(batch).spikes, self._step_hz)]
+
     def constrain(self) -> None:
         super().constrain()
         if any(each.requires_grad for each in self.network.weights_pa.values()):

@@ -67,8 +67,8 @@ class Regress(WindowedTask):
         has_axis |= labels.ndim == 3 - self.readout.outputs.per_trial
         return {"targets": (labels if has_axis else labels[..., None]).cpu().double()}
 
-    def _targets(self, batch: Batch) -> Tensor:
-        """The batch's targets, with their columns in the model's order."""
+    def targets_of(self, batch: Batch) -> Tensor:
+        """Return the batch's targets, with their columns in the model's order."""
         targets, outputs = needed(batch, "targets"), self.readout.outputs
         names = [name for name, *_ in batch.get("target_names", ())]
         if targets.shape[-1] != len(outputs.names) or targets.ndim != 3 - outputs.per_trial:
@@ -84,12 +84,12 @@ class Regress(WindowedTask):
     def loss(self, counts: Tensor, batch: Batch, windows: Windows) -> Tensor:
         outputs, times = self.readout.outputs, windows.batch_samples
         assert isinstance(outputs, Targets)
-        truth = outputs.standardised(self._targets(batch)[: len(counts)])
+        truth = outputs.standardised(self.targets_of(batch)[: len(counts)])
         if outputs.per_trial:
             estimates, weights = self.at_moments(counts, windows)
             truth, weights = truth[:, None], weights.expand(len(counts), -1)
         else:
-            estimates, truth = self.readout(counts), truth.take_along_dim(times[..., None], 1)
+            estimates, truth = windows.readout(counts), truth.take_along_dim(times[..., None], 1)
             sample = torch.arange(times.shape[1])
             settled = (times[:, :1] == 0) | (sample >= _WARM_UP * len(sample))
             weights = upload(settled & (sample < windows.lengths[:, None]), counts)
@@ -102,7 +102,7 @@ class Regress(WindowedTask):
             rate_hz = self.held_rate_hz(batch_rate_hz(batch))
             trials = zip(
                 self.streamed(batch, seed, noise),
-                self._targets(batch),
+                self.targets_of(batch),
                 batch["length"],
                 strict=True,
             )

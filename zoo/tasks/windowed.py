@@ -1,15 +1,17 @@
 """What classifying and regressing share: both learn from disturbed windows of their trials."""
 
 import functools
+import itertools
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed, offset_removed, unpadded
-from zoo.learning.augmentation import disturbed, random_windows
+from zoo.learning.augmentation import disturbed, random_windows, repeated, thinned
 from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson, lesson_from_loss
 from zoo.learning.processes import Processes, Shard
 from zoo.models import Stream
@@ -17,7 +19,10 @@ from zoo.models.inputs import Resampler
 from zoo.network import Network, upload
 from zoo.presets.base import INPUT, Plain
 from zoo.presets.general import TRAINED_MOMENTS, GeneralSettings
+from zoo.presets.suiting import suited
 from zoo.tasks.gradient import GradientTask
+
+_SURVEYED_BATCHES = 4
 
 
 class Windows(NamedTuple):
@@ -27,6 +32,7 @@ class Windows(NamedTuple):
     lengths: Tensor  # [trial]: the samples of each window that are not padding
     batch_samples: Tensor  # [trial, sample]: where in its trial each sample of a window is from
     shard: Shard
+    readout: Callable[..., Tensor]  # the task's, less the neurons that this update drops
 
 
 class WindowedTask(GradientTask):
@@ -55,18 +61,29 @@ class WindowedTask(GradientTask):
         lengths = torch.cat([batch["length"] for batch in batches])
         # Three quarters of the trials are at least this long.
         sizes["trial_samples"] = int(lengths.double().quantile(0.25))
-        if not sizes["rate_hz"]:
+        if sizes["rate_hz"]:
+            some = [*itertools.islice(batches, _SURVEYED_BATCHES)]
+            over_time = [
+                name for name in ("signals", "targets") if np.ndim(first.get(name, 0)) == 3
+            ]
+            courses = ([x for batch in some for x in unpadded(batch, name)] for name in over_time)
+            parsed, sizes = suited(parsed, sizes, *courses)
+        else:
             sizes["trial_samples"] = parsed.snapshot_samples
-            settings = {**settings, "encoder": parsed.encoder.for_snapshots().model_dump()}
-        task = cls(settings, sizes, seed)
-        task.encoder.fit(signals for batch in batches for signals in unpadded(batch))
+            parsed = parsed.model_copy(update={"encoder": parsed.encoder.for_snapshots()})
+        task = cls(parsed.model_dump(mode="json"), sizes, seed)
+        resampler = Resampler(task.inputs, task.inputs.rate_hz or 0)
+        trials = (resampler.run(x[None], 0, None)[0][0] for b in batches for x in unpadded(b))
+        task.encoder.fit(signals for signals in trials if len(signals))
         return task
 
     def training_loss(self, batch: Batch) -> Tensor:
+        copies = self.settings.learning.least_windows // len(batch["trial"])
+        if copies > 1 and self.processes.number == 1:
+            batch = repeated(batch, copies)
         trials = self.processes.whole_batch(batch, [])["trial"]
-        windows = self._run_windows(
-            self.network, batch, self.training_noise_keys(trials), self.processes
-        )
+        keys, dropout = self.training_noise_keys(trials), self.settings.learning.dropout
+        windows = self._run_windows(self.network, batch, keys, self.processes, dropout)
         loss = self.loss(self.readout.side_by_side(windows.counts), batch, windows)
         real = upload(
             torch.arange(windows.batch_samples.shape[1]) < windows.lengths[:, None], loss.device
@@ -74,13 +91,13 @@ class WindowedTask(GradientTask):
         totals = {
             name: real[:, None].to(own) @ own.detach() for name, own in windows.counts.items()
         }
-        duration_s = float(windows.lengths.float().mean()) / (self.inputs.rate_hz or 1)
+        duration_s = float(windows.lengths.float().mean()) / (self.inputs.encoder_rate_hz or 1)
         return self.finish_step(
             windows.shard.of_mean * loss, loss, totals, duration_s, windows.shard
         )
 
     def _run_windows(
-        self, network: Network, batch: Batch, keys: Tensor, processes: Processes
+        self, network: Network, batch: Batch, keys: Tensor, processes: Processes, dropout: float = 0
     ) -> Windows:
         """`keys` are those of the whole batch. They seed its draws, as in a resumed run."""
         learning, each, memory = (
@@ -98,13 +115,25 @@ class WindowedTask(GradientTask):
             torch.Generator().manual_seed(int(keys[0])),
         )
         samples = min(learning.window_samples(self.sizes["trial_samples"]), int(lengths.max()))
-        times = random_windows(lengths, samples, memory, generator)[shard.rows]
+        shift = learning.shift * self.readout.outputs.per_trial
+        times = random_windows(lengths, samples, memory, generator, shift)[shard.rows]
         known = upload(signals[torch.arange(len(times))[:, None], times], self.encoder.baseline)
         augment = functools.partial(
             disturbed, trials=len(lengths), rows=shard.rows, learning=learning, generator=generator
         )
         currents_pa = self.encoder(known[:, memory:], resampler.rate_hz, known[:, :memory], augment)
-        counts = network(
+        readout: Callable[..., Tensor] = self.readout
+        run: Callable[..., Any] = network
+        if dropout:
+            synapses = {f"weights_pa.{name}": each for name, each in network.weights_pa.items()}
+            votes = {
+                name: each
+                for name, each in self.readout.named_parameters()
+                if each.ndim == 2 and len(each) == self.readout.neurons
+            }
+            run = _with_weights(network, thinned(synapses, dropout, generator))
+            readout = _with_weights(self.readout, thinned(votes, dropout, generator))
+        counts = run(
             {INPUT: currents_pa},
             sample_of_step=torch.arange(samples * each) // each,
             noise_keys=keys[shard.rows],
@@ -116,6 +145,7 @@ class WindowedTask(GradientTask):
             lengths.clamp(max=samples)[shard.rows],
             times[:, memory:] * taken // given,
             shard,
+            readout,
         )
 
     def at_moments(self, counts: Tensor, windows: Windows) -> tuple[Tensor, Tensor]:
@@ -125,7 +155,7 @@ class WindowedTask(GradientTask):
         """
         moments = torch.arange(1, TRAINED_MOMENTS + 1, device=counts.device) / TRAINED_MOMENTS
         elapsed = (upload(windows.lengths[:, None], counts.device) * moments).ceil()
-        return self.readout(counts, elapsed), moments
+        return windows.readout(counts, elapsed), moments**self.settings.learning.late_power
 
     def streamed(self, batch: Batch, seed: int, noise: bool) -> Iterator[tuple[int, Tensor]]:
         """Yield each trial's number and its estimates [bin, k], as a stream gives them."""
@@ -153,3 +183,7 @@ class WindowedTask(GradientTask):
             readout.bin_steps * readout.dt_ms / 1000,
             torch.arange(windows.batch_samples.shape[1]) < windows.lengths[:, None],
         )
+
+
+def _with_weights(module: torch.nn.Module, weights: Mapping[str, Tensor]) -> Callable[..., Any]:
+    return lambda *given, **named: torch.func.functional_call(module, dict(weights), given, named)

@@ -36,6 +36,7 @@ class EpochRecorder(Checkpoint):
         self.monitor, self.path = f"val/{monitor}", path
         self.sign = -1 if higher_is_better else 1
         self.saves = True
+        self.validations: int | None = None  # about how many to make, if not one an epoch
         self.history: list[dict[str, float]] = []
         self.best_weights: dict[str, Tensor] = {}
         self.best_epoch: dict[str, float] = {}
@@ -69,6 +70,10 @@ class EpochRecorder(Checkpoint):
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # Lightning then validates, as it does after max_time
+        if self.validations and (epochs := trainer.max_epochs or -1) > 0:
+            epoch, apart = trainer.current_epoch + 1, max(round(epochs / self.validations), 1)
+            due = trainer.should_stop or (epochs - epoch) % apart == 0
+            trainer.check_val_every_n_epoch = 1 if due else epoch + 1
 
     def on_validation_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
         # Here, and not later, a callback that averages the weights has put its own in place.

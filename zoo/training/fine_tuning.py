@@ -1,15 +1,38 @@
 """Start a new task from the weights of a trained one."""
 
 import logging
+from typing import Any
 
 import torch
 
 from _somatozoo.errors import InputError
 from zoo.models.checks import alike
+from zoo.presets.base import INPUT
 from zoo.presets.general import GeneralSettings
 from zoo.tasks import Task
 
 log = logging.getLogger(__name__)
+
+
+def sections_to_adopt(settings: GeneralSettings, trained: Task | None) -> dict[str, Any]:
+    """Return the trained model's own sections, if its weights mean nothing in the config's network.
+
+    That is so where one has neurons in pA and the other has neurons without units.
+    """
+    if trained is None or not isinstance(theirs := trained.settings, GeneralSettings):
+        return {}
+    if (
+        len({each.network.populations[INPUT].neuron.has_synapses for each in (settings, theirs)})
+        < 2
+    ):
+        return {}
+    log.warning("the first model has another kind of neuron, so it keeps its network and rates")
+    stored = theirs.model_dump(mode="json")
+    stored["optimisation"]["freeze"] = list(settings.optimisation.freeze)
+    if theirs.readout.kind != settings.readout.kind:
+        stored["readout"] = {"populations": stored["readout"]["populations"]}
+    names = "encoder", "network", "readout", "optimisation", "steps_per_sample"
+    return {name: stored[name] for name in names}
 
 
 def started_from(task: Task, trained: Task, name: str) -> Task:

@@ -23,7 +23,8 @@ from zoo.training.trainer import as_stored, new_trainer, quiet_lightning, refusi
 
 log = logging.getLogger(__name__)
 
-_MOST_EPOCHS = 300  # that `updates` may ask for, on a small data set
+# A callback of the user's may watch the validation of every epoch.
+_DECIDE_VALIDATION = {"callbacks", "check_val_every_n_epoch", "val_check_interval"}
 
 
 class Prepared(NamedTuple):
@@ -67,6 +68,8 @@ def prepare(
     data.val_dataloader(), data.test_dataloader()  # each refuses to be empty
     options = dict(config.trainer)
     recorder = EpochRecorder(family.monitor, family.higher_is_better, last_checkpoint)
+    if not options.keys() & _DECIDE_VALIDATION:
+        recorder.validations = config.validations
     with quiet_lightning():
         seed_everything(config.seed, workers=True, verbose=False)
         trainer = new_trainer(options, recorder)
@@ -75,7 +78,9 @@ def prepare(
         updates = math.ceil(len(batches) / (trainer.world_size if batches.batch_size else 1))
         updates = math.ceil(updates / trainer.accumulate_grad_batches)
         least = max(trainer.min_epochs or 0, math.ceil((trainer.min_steps or 0) / updates))
-        options["max_epochs"] = max(min(math.ceil(config.updates / updates), _MOST_EPOCHS), least)
+        options["max_epochs"] = max(
+            min(math.ceil(config.updates / updates), config.most_epochs), least
+        )
         trainer.fit_loop.max_epochs = options["max_epochs"]
 
     stopped = _stopped_fine_tuning(last_checkpoint) if resume else None

@@ -7,7 +7,17 @@ from typing import Any
 from zoo.checkpoint import read_checkpoint
 from zoo.presets import preset
 
-_FREE_KEYS = ("trainer.", "updates", "description", "init", "data.path", "data.num_workers")
+_FREE_KEYS = (
+    "trainer.",
+    "updates",
+    "most_epochs",
+    "validations",
+    "baseline_s",
+    "description",
+    "init",
+    "data.path",
+    "data.num_workers",
+)
 
 
 def completed(config: Mapping[str, Any], data: Any) -> dict[str, Any]:

@@ -3,23 +3,46 @@
 from pathlib import Path
 from typing import Any
 
-from zoo.evaluation.report import Section, data_credit, data_kind, write_report
+from zoo.baselines import Baseline
+from zoo.evaluation.report import Section, data_credit, data_kind, results_table, write_report
 from zoo.training.fit import Prepared
+from zoo.training.testing import Tested
+
+_COST = (
+    "For a second of the test signals. A synaptic operation is a spike that meets a weight. "
+    "Multiply-adds are the encoder's and the readout's work on real values."
+)
 
 
-def write_run_report(path: Path, run: Prepared, data: Any, scored: list[Any]) -> None:
+def _tried(baseline: Baseline) -> Section:
+    errors = sorted(baseline.validation_errors.items(), key=lambda each: each[1])
+    return Section(
+        "Conventional models",
+        "All learned from the training trials. The best on validation is the baseline, "
+        "unless a more usual one is as good within the noise.",
+        table=[{"model": name, "validation error": error} for name, error in errors],
+    )
+
+
+def write_run_report(path: Path, run: Prepared, data: Any, result: Tested) -> None:
     from zoo.evaluation.figures import learning_curves  # Matplotlib is slow to import
 
     source, best = run.model.provenance["data"], run.recorder.best_epoch
-    metrics = run.model.provenance["metrics"]
-    tested = f"On held-out trials of {source['name']} ({data_kind(source)} data)."
-    shown = [{"metric": name, "value": v} for name, v in metrics.items() if name != "simulated"]
+    metrics, (scored, baseline, _) = run.model.provenance["metrics"], result
+    verdict = metrics["comparison"]["sentence"] if baseline else "No conventional model was fitted."
+    tested = f"{verdict} On held-out trials of {source['name']} ({data_kind(source)} data)."
+    conventional = []
+    if baseline:
+        scored = list(map(baseline.problem.beside, scored, baseline.scored))
+        conventional.append(_tried(baseline))
     kept = ""
     if best:
         kept = f"The weights of epoch {best['epoch'] + 1}, the best on validation, were kept."
     sections = [
-        Section("Test results", tested + data_credit(source), table=shown),
+        Section("Test results", tested + data_credit(source), table=results_table(metrics)),
         *run.model.report(data, scored),
+        *conventional,
+        Section("Cost", _COST, table=[metrics["cost"]]),
         Section("Learning", kept, learning_curves(run.recorder.history)),
         Section("Config", listing=run.config.as_yaml()),
     ]

@@ -11,6 +11,7 @@ from typing import Any
 from _somatozoo.errors import InputError
 from _somatozoo.files import check_output, protecting, write_text
 from _somatozoo.folders import check_free, sole_writer
+from zoo.baselines import Baseline
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import RunConfig, load_config
 from zoo.evaluation.report import table_as_csv
@@ -20,6 +21,7 @@ from zoo.training.fit import Prepared, fit, prepare
 from zoo.training.identity import changed_key, completed, defining_keys
 from zoo.training.report import write_run_report
 from zoo.training.resuming import time_is_used_up
+from zoo.training.testing import Tested, tested
 
 _FEW_UPDATES = 1000
 
@@ -36,6 +38,8 @@ class RunFolder:
         self.history = path / "history.csv"
         self.report = path / "report.html"
         self.log = path / "train.log"
+        self.known_baseline: Baseline | None = None  # of another run on the same split
+        self.result: Tested | None = None
 
     def check_free(self, asked: bool = False) -> None:
         """`asked`: the user wants a run that is here continued or replaced."""
@@ -118,10 +122,10 @@ class RunFolder:
             save_model(model, self.model)  # first, so that no fault in a test trial can lose it
             write_text(self.history, table_as_csv(run.recorder.history))
             try:
-                scored = model.test_on(data)
+                self.result = tested(model, data, run.config.baseline_s, self.known_baseline)
                 save_model(model, self.model)
                 write_text(self.metrics, json.dumps(model.provenance["metrics"], indent=2) + "\n")
-                write_run_report(self.report, run, data, scored)
+                write_run_report(self.report, run, data, self.result)
             except InputError as error:
                 raise InputError(
                     f"the trained model is saved in {self.model}, but scoring it failed: {error}"

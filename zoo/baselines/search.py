@@ -1,0 +1,86 @@
+"""Fit the conventional models, and test the one that does best on validation."""
+
+import logging
+import time
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoo.baselines.problems import Candidates, Example, Problem, problem_of
+from zoo.evaluation.batches import Batch
+
+log = logging.getLogger(__name__)
+
+_MOST_VALUES = 50_000_000  # of the training signals, and of the features made of them
+_MOST_ROWS = 50_000
+
+
+class Baseline(NamedTuple):
+    name: str
+    problem: Problem
+    scored: list[Any]  # as the task scores its own test trials
+    validation_errors: dict[str, float]  # of all that were tried
+
+
+def best_baseline(task: Any, data: Any, ours: list[Any], seconds: float) -> Baseline | None:
+    """Return the best conventional model, or None if the data has nothing to learn from.
+
+    `ours` are the task's scored test trials. No model is begun after `seconds` of CPU time.
+    """
+    problem, began = problem_of(task), time.process_time()
+    if problem is None or not len(problem.scores(ours)[1]):
+        return None
+    training, validation = (
+        _examples(problem, x) for x in (data.first_epoch(), data.val_dataloader())
+    )
+    errors: dict[str, float] = {}
+    to_beat = np.inf
+    for candidates in problem.candidates(training):
+        if errors and time.process_time() - began > seconds:
+            log.info("the time for baselines is used up, so the slowest are left out")
+            break
+        taught, (unseen, truth) = _rows(candidates, training), _rows(candidates, validation)
+        for model, fit in candidates.models.items():
+            if errors and time.process_time() - began > seconds:
+                break
+            error = problem.error((answer := fit(*taught))(unseen), truth)
+            if error < to_beat:
+                best = f"{model} on {candidates.features}", candidates, fit, answer
+                to_beat = error - problem.margin(error, len(truth))
+            errors[f"{model} on {candidates.features}"] = np.nan_to_num(
+                error, nan=np.finfo(float).max
+            )
+    if to_beat == np.inf:
+        raise ValueError("none gave finite answers")
+    name, candidates, fit, answer = best
+    if problem.learns_from_validation:
+        answer = fit(*_rows(candidates, training + validation))
+    tested = (each for batch in data.test_dataloader() for each in problem.examples(batch))
+    pairs = zip(ours, tested, strict=True)
+    scored = [problem.scored(own, answer(candidates.rows(each.signals))) for own, each in pairs]
+    return Baseline(name, problem, scored, errors)
+
+
+def _examples(problem: Problem, batches: Iterable[Batch]) -> list[Example]:
+    """A loader may repeat a long trial to fill an epoch."""
+    found: dict[Any, Example] = {}
+    size = 0
+    for batch in batches:
+        numbers = np.atleast_1d(batch["trial"]).tolist()
+        if numbers[0] not in found:
+            found |= zip(numbers, problem.examples(batch), strict=True)
+            size += batch["signals"].numel() if "signals" in batch else 0
+        if size > _MOST_VALUES:
+            break
+    return list(found.values())
+
+
+def _rows(candidates: Candidates, examples: list[Example]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inputs and answers; of very many, every so-manyth of each trial."""
+    width = candidates.rows(examples[0].signals)[0].size
+    total = sum(len(each.answers) for each in examples)
+    stride = -(-total // max(min(_MOST_ROWS, _MOST_VALUES // width), len(examples)))
+    inputs = [candidates.rows(each.signals)[each.scored][::stride].copy() for each in examples]
+    answers = [each.answers[each.scored][::stride] for each in examples]
+    return np.concatenate(inputs), np.concatenate(answers)
