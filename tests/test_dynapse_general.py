@@ -8,6 +8,7 @@ import torch
 
 import zoo
 from tests import labelled
+from tests.netlists import IDEAL
 from zoo import InputError
 from zoo.dynapse import Emulator, lower
 from zoo.dynapse.chip_network import ChipNetwork
@@ -63,6 +64,38 @@ def test_a_slowed_network_keeps_its_spikes_with_its_own_constants_and_delays():
     expected = made(INPUT, bin_steps=1).counts["hidden"]
     assert expected.sum() > 100
     assert torch.equal(slowed(made, 4)(INPUT, bin_steps=1).counts["hidden"], expected)
+
+
+@pytest.mark.parametrize("direct", [False, True])
+def test_a_direct_projection_is_lowered_by_the_charge_that_it_brings(direct):
+    """The neuron's synapse has 8 ms, so a weight that passes it brings 8 times the charge."""
+    weights_pa = [32, 64] if direct else [4, 8]
+    link = {"source": "afferents", "target": "cells", "direct": direct, "initial_pa": weights_pa}
+    populations = {"afferents": {"size": 40, "neuron": {"model": "source"}}, "cells": {"size": 8}}
+    made = Network(Graph.parse({"populations": populations, "projections": [link]}))
+    chip = ChipNetwork(made, Emulator(settings=IDEAL), lower(made).netlist())
+    expected, found = (float(each(INPUT).counts["cells"].detach().sum()) for each in (made, chip))
+    assert expected > 100 and found == pytest.approx(expected, rel=0.25)
+
+
+def test_neurons_with_their_own_constants_are_lowered_by_their_data_or_with_a_warning(caplog):
+    made = network({"model": "leaky", "threshold": [30, 90] * 16})
+    with torch.no_grad():
+        made.weights_pa["afferents->hidden"].abs_()
+    counts = made(INPUT, bin_steps=20).counts
+    windows_hz = {name: 50 * each.detach().flatten(0, 1).numpy() for name, each in counts.items()}
+
+    def ratio(run):
+        low, high = run(INPUT).counts["hidden"].detach().view(-1, 2).sum(0).tolist()
+        return high / low
+
+    def on_chip(**data):
+        return ChipNetwork(made, Emulator(settings=IDEAL), lower(made, **data).netlist())
+
+    assert 0.1 < ratio(made) < 0.4 and 0.1 < ratio(on_chip(windows_hz=windows_hz)) < 0.4
+    assert "median" not in caplog.text
+    assert ratio(on_chip()) > 0.8
+    assert "hidden: each neuron has its own threshold" in caplog.text
 
 
 def test_a_network_whose_input_never_spikes_is_told_what_to_change():

@@ -108,11 +108,8 @@ def _without_delays_and_adaptation(
         offsets_pa[:] = (excess_hz + new.threshold_hz) / new.hz_per_pa
         for projection in network.layout.incoming[name]:
             weights_pa = copied.weights_pa[projection.name].detach().numpy().T
-            weights_pa *= np.where(
-                weights_pa > 0,
-                old.excitation_per_pa / new.excitation_per_pa,
-                old.inhibition_per_pa / new.inhibition_per_pa,
-            )
+            direct = graph.is_direct(projection)
+            weights_pa *= old.per_pa(weights_pa, direct) / new.per_pa(weights_pa, direct)
     return copied
 
 

@@ -141,19 +141,26 @@ def _lower_layer(
     population, size = typical(network, name), network.layout.sizes[name]
     response = measure_response(name, population, network.graph.dt_ms)
     offsets_pa = network.offsets_pa[name].detach().cpu().double().numpy()
-    senders, trainable, weights_pa, may_excite, may_inhibit = _inputs(network, name, spans, masks)
+    senders, trainable, direct, weights_pa, may_excite, may_inhibit = _inputs(
+        network, name, spans, masks
+    )
     if not (np.isfinite(weights_pa).all() and np.isfinite(offsets_pa).all()):
         raise InputError(f"population '{name}' has weights or offsets that are not finite; retrain")
     neuron = network.graph.populations[name].neuron
     if neuron.model in _STEADY_MODELS and not neuron.own_constants:
         seen_hz = None
-    if seen_hz is not None:
-        response = fit_lines(
-            response, offsets_pa, seen_hz[:, senders] @ weights_pa.T, seen_hz[:, spans[name]]
+    elif seen_hz is None and neuron.own_constants:
+        log.warning(
+            "%s: each neuron has its own %s, and without data all are lowered as the median one. "
+            "`somatozoo deploy` fits each to what it does on the training data",
+            *(name, ", ".join(neuron.own_constants)),
         )
+    if seen_hz is not None:
+        drive_hz = seen_hz[:, senders] @ (weights_pa * response.per_pa(weights_pa, direct)).T
+        response = fit_lines(response, offsets_pa, drive_hz, seen_hz[:, spans[name]])
     gain = gains[spans[name].start]
     wanted_hz = gain * (np.ravel(response.threshold_hz) - response.hz_per_pa * offsets_pa)
-    per_pa = np.where(weights_pa > 0, response.excitation_per_pa, response.inhibition_per_pa)
+    per_pa = response.per_pa(weights_pa, direct)
     weights, rates_hz = weights_pa * per_pa * gain / gains[senders], rates_hz[senders]
 
     # Neurons with like offsets share a core, whose bias is their mean.
@@ -184,7 +191,7 @@ def _lower_layer(
         log.info("%s: pruned %d neurons with over %d inputs", name, crowded.sum(), CAM_ENTRIES)
     efficacies = choose_efficacies(weights, rates_hz, design.most_entries)
     taus_ms = constant("tau_ex_ms", 8, 1, 200), constant("tau_in_ms", 4, 1, 200)
-    if not population.neuron.has_synapses:
+    if direct.size and direct.all():
         # The chip's membrane is quick, so its synapses take over much of the model's memory.
         memory_ms = constant("tau_synapse_ms", 0, 0, 200) + constant("tau_ms", 0, 0, 400) / 2
         taus_ms = (float(np.clip(memory_ms, min(2 * network.graph.dt_ms, 200), 200)),) * 2
@@ -211,9 +218,11 @@ def _inputs(
     network: Network, name: str, spans: Mapping[str, slice], masks: Mapping[str, np.ndarray]
 ) -> list[np.ndarray]:
     """All projections onto a population, side by side: each input's number and whether it
-    learns, then [neuron, input] weights in pA and whether they may be positive and negative."""
+    learns and is direct, then [neuron, input] weights in pA and whether they may be positive and
+    negative."""
     nothing = np.zeros((network.layout.sizes[name], 0), bool)
-    parts = [(np.zeros(0, np.int64), nothing[0], nothing.astype(float), nothing, nothing)]
+    none = nothing[0]
+    parts = [(none.astype(np.int64), none, none, nothing.astype(float), nothing, nothing)]
     for projection in network.layout.incoming[name]:
         weights_pa = network.effective_weights_pa()[projection.name].detach().cpu().numpy().T
         exists = np.asarray(masks.get(projection.name, np.ones_like(weights_pa.T, bool))).T
@@ -222,6 +231,7 @@ def _inputs(
             (
                 np.arange(span.start, span.stop),
                 np.full(weights_pa.shape[1], projection.train_weights),
+                np.full(weights_pa.shape[1], network.graph.is_direct(projection)),
                 weights_pa * exists,
                 exists & (projection.sign != "inhibitory"),
                 exists & (projection.sign != "excitatory"),

@@ -26,6 +26,12 @@ class Response(NamedTuple):
     hz_per_pa: float  # of an offset
     excitation_per_pa: Values  # the weight that 1 pA of a model's weight amounts to
     inhibition_per_pa: Values
+    direct_per_pa: Values  # the same for a weight that passes no synapse
+
+    def per_pa(self, weights_pa: np.ndarray, direct: np.ndarray | bool) -> np.ndarray:
+        """Return what 1 pA of each of these [neuron, input] weights amounts to."""
+        synaptic = np.where(weights_pa > 0, self.excitation_per_pa, self.inhibition_per_pa)
+        return np.where(direct, self.direct_per_pa, synaptic)
 
 
 def level_at(rate_hz: np.ndarray | float, levels: np.ndarray, curves_hz: np.ndarray) -> np.ndarray:
@@ -51,31 +57,32 @@ def typical(network: Network, name: str) -> Population:
 
 
 def fit_lines(
-    typical: Response, offsets_pa: np.ndarray, drive_pa_hz: np.ndarray, rates_hz: np.ndarray
+    typical: Response, offsets_pa: np.ndarray, drive_hz: np.ndarray, rates_hz: np.ndarray
 ) -> Response:
     """Give each neuron the line whose rate has the mean and the spread that its own had.
 
-    The arguments are [window, neuron]: the sum of weight times input rate, and the rate. Unlike
-    a steady current, real input also shows what a neuron makes of changes.
+    The arguments are [window, neuron]: the sum of weight times input rate on the typical line,
+    and the rate. Unlike a steady current, real input also shows what a neuron makes of changes.
     """
     mean_hz, neuron = rates_hz.mean(0), np.arange(len(offsets_pa))
-    knees = drive_pa_hz.mean(0) + np.linspace(-2, 1.5, 15)[:, None] * drive_pa_hz.std(0)
-    above = ((drive_pa_hz - knee).clip(min=0) for knee in knees)
+    knees = drive_hz.mean(0) + np.linspace(-2, 1.5, 15)[:, None] * drive_hz.std(0)
+    above = ((drive_hz - knee).clip(min=0) for knee in knees)
     means, spreads = np.array([(each.mean(0), each.std(0)) for each in above]).swapaxes(0, 1)
     if not (known := (mean_hz > 0) & (means[0] > 0)).any():
         return typical
     with np.errstate(divide="ignore", invalid="ignore"):
         unlike = np.abs(spreads / means - rates_hz.std(0) / mean_hz)
         best = np.nan_to_num(unlike, nan=np.inf).argmin(0)
-        per_pa = mean_hz / means[best, neuron]
+        slope = mean_hz / means[best, neuron]
     # A neuron that never fired starts as an ordinary one, so that retraining can use it. One whose
     # input hardly varied would get weights beside which all others round to nothing.
-    usual = np.median(per_pa[known])
-    per_pa = np.where(known, per_pa, usual).clip(max=3 * usual)
-    best = np.abs(per_pa * means - mean_hz).argmin(0)
-    thresholds_hz = per_pa * (knees + means)[best, neuron] - mean_hz
+    usual = np.median(slope[known])
+    slope = np.where(known, slope, usual).clip(max=3 * usual)
+    best = np.abs(slope * means - mean_hz).argmin(0)
+    thresholds_hz = slope * (knees + means)[best, neuron] - mean_hz
     thresholds_hz += typical.hz_per_pa * offsets_pa
-    return Response(thresholds_hz[:, None], typical.hz_per_pa, per_pa[:, None], per_pa[:, None])
+    per_pa = (slope[:, None] * each for each in typical[2:])
+    return Response(thresholds_hz[:, None], typical.hz_per_pa, *per_pa)
 
 
 def measure_response(
@@ -115,6 +122,7 @@ def measure_response(
         hz_per_pa,
         per_pa(low_pa, 1, chord_hz[1]),
         per_pa(high_pa, -1, chord_hz[0]),
+        hz_per_pa * dt_ms / 1000,
     )
 
 
