@@ -31,6 +31,7 @@ from zoo.dynapse.relays import RELAYS
 from zoo.dynapse.settings import DeploySettings, Tuning
 from zoo.dynapse.stages import Stages
 from zoo.dynapse.verdict import loss_table
+from zoo.evaluation.report import write_report
 from zoo.readouts import ContactDecoder
 from zoo.readouts.spatial_filter import FilteredDecoder
 from zoo.wiring import model_and_data
@@ -51,6 +52,24 @@ def command(*arguments):
 
 def metrics_of(folder):
     return json.loads((folder / "metrics.json").read_text())
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_survey():
+    """Three surveys of 100 excerpts would be a third of each of these small deployments."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("zoo.dynapse.stages._SURVEYED_EXCERPTS", 20)
+        yield
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For further deployments of the decoder, whose figures `deployed` has drawn already."""
+
+    def write_text_only(path, title, sections):
+        write_report(path, title, sections, [None] * len(sections))
+
+    monkeypatch.setattr("zoo.dynapse.deployment.write_report", write_text_only)
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +129,7 @@ def test_the_report_says_what_each_step_cost_and_names_each_unusual_bias(deploye
         assert outside.any() == (f"<td>{name}</td>" in report)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_foreign_chip_needs_its_calibration(deployed, somatozoo, refused, tmp_path):
     def deploy(name, seed, *options):
         foreign = "--chip-seed", seed, "--deploy.emulator.bias_error", 10
@@ -145,6 +165,7 @@ def test_evaluate_runs_the_stored_netlist(deployed, somatozoo, tmp_path):
     assert rmse(netlist.parent) > 2 * expected
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_stopped_deployment_resumes_to_the_same_netlist(
     decoder, deployed, tmp_path, somatozoo, refused, monkeypatch
 ):
@@ -202,6 +223,7 @@ def test_a_harmful_fine_tuning_is_not_kept(decoder):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_a_board_is_deployed_to_as_the_emulator_is(
     deployed, tmp_path, somatozoo, refused, monkeypatch
 ):
@@ -226,6 +248,7 @@ def test_a_board_is_deployed_to_as_the_emulator_is(
         DeploymentFolder(out).load(other)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_chip_time_is_all_that_was_played(deployed, tmp_path, somatozoo, monkeypatch):
     play, played_us = Emulator.play, []
 
@@ -270,6 +293,14 @@ def test_the_skin_network_recovers_from_mismatch(somatozoo, tmp_path):
     trial = data[int(np.flatnonzero(data.split == 2)[0])]
     (contact,) = model.predict(trial["signals"], rate_hz=100)
     assert np.hypot(*(contact[3:] - trial["positions_mm"][0])) < 10
+
+
+def test_a_map_that_was_learned_without_labels_is_lowered_and_tuned_to_imitate_it():
+    model, data = model_and_data("cuneate/calcium.forearm_sim", {"data.simulator.presses": 20})
+    stages, chip = Stages(model, data, DeploySettings()), Emulator(3)
+    validation = stages.adapt(chip, Tuning(updates=2, batch_size=2))
+    assert validation["after"] <= validation["before"]
+    assert stages.test(chip)[MEDIAN] < 1.5 * model.evaluate(data.test_dataloader())[MEDIAN]
 
 
 def test_a_model_of_snapshots_deploys_and_predicts(somatozoo, tmp_path):
@@ -320,6 +351,7 @@ def test_export_writes_either_scheme_or_a_deployments_own_netlist(deployed, soma
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_the_study_deploys_at_each_spread(decoder, somatozoo, tmp_path):
     options = [str(each).replace("--", "--study.") for each in updates(0, 2)]
     options += ["--study.model", decoder, "--study.scales", "[0, 3]", "--study.chips", 1]

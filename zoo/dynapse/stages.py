@@ -206,15 +206,15 @@ class Stages:
     def _evaluate(self, network: Network, loader: Any) -> dict[str, Any]:
         return self._with(network).evaluate(loader)
 
-    def _validate(self, chip: Chip) -> dict[str, Any]:
-        return self._evaluate(self._on(chip), self._data.val_dataloader())
+    def _validate(self, chip: Chip) -> tuple[str, float]:
+        return self._with(self._on(chip)).chip_score(self._data.val_dataloader())
 
     def _undo_if_worse(self, chip: Chip, start: dict[str, np.ndarray]) -> dict[str, Any]:
-        scores, metric = [], self.model.monitor or self.adapter.headline
+        scores = []
         for state in (start, self.design.state()):
             self.design.restore(state)
-            scores.append(self._validate(chip)[metric])
-        before, after = scores
+            scores.append(self._validate(chip))
+        (metric, before), (_, after) = scores
         log.info("  validation %s: %.3g matched, %.3g fine-tuned", metric, before, after)
         if undone := not (after >= before if self.model.higher_is_better else after <= before):
             log.info("  the fine-tuning is undone")

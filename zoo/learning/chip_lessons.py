@@ -118,7 +118,8 @@ def map_lesson(model: SpikingModel, learning: MapLearning, exercise: Exercise) -
         ).counts
         return {name: windows.sum(each) for name, each in binned.items()}
 
-    counts, targets = count(exercise.network), count(model.network)
+    counts = count(exercise.network)
+    targets = dict(counts) if exercise.network is model.network else count(model.network)
     load = windows.mean(batch["load"][..., None])
     emphasis = dict.fromkeys(counts, torch.ones(()))
     if isinstance(skin_map := model.readout, SomatotopicMap):

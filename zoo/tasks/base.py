@@ -79,6 +79,11 @@ class Task(SpikingModel, LightningModule, ABC):
         """Play some excerpts of trials to a chip, and return the errors of its spikes."""
         raise NotImplementedError
 
+    def chip_score(self, batches: Batches) -> tuple[str, float]:
+        """Return the name and value of the metric that decides whether a fine-tuning is kept."""
+        metric = self.monitor or self.validation_metrics[0]
+        return metric, self.evaluate(batches)[metric]
+
     def labels_as_batch(self, signals: Tensor, labels: Tensor) -> dict[str, Any]:
         """Return the entries of a batch that stand for the labels of (input, label) pairs."""
         raise InputError(

@@ -13,6 +13,8 @@ from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, offset_removed
 from zoo.evaluation.localisation import ScoredPress, press_start
 from zoo.evaluation.report import Section
 from zoo.learning.calcium import DT_MS, Synapses, respond, torch_threads
+from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson, map_lesson
+from zoo.learning.map_objective import MapLearning
 from zoo.learning.press_survey import survey_presses
 from zoo.models import ModelState
 from zoo.network.fused import can_fuse
@@ -42,6 +44,7 @@ class Plasticity(PressTask):
     task = "touch localisation, learned without labels"
     settings_type = CuneateSettings
     monitor = ""  # keep the last epoch: to choose the best would take labels
+    chip_recipe = ChipRecipe(updates=40, batch_size=8, weight_step=0.06)
     settings: CuneateSettings
     sensors_mm: Tensor  # [channel, 2]
     radius_mm: Tensor  # of the seeded receptive fields
@@ -124,6 +127,10 @@ class Plasticity(PressTask):
                 "For pairs, see `somatozoo study cuneate-two-point`"
             )
         return False
+
+    def chip_lesson(self, exercise: Exercise) -> Lesson:
+        """The chip has no plasticity, so it learns to imitate the network as that now is."""
+        return map_lesson(self, MapLearning(), exercise)
 
     def configure_optimizers(self) -> None:
         if self.trainer.world_size > 1:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zoo.evaluation.batches import Batch, Batches, needed
-from zoo.evaluation.localisation import ScoredPress, responses, score_press, summarise
+from zoo.evaluation.localisation import ScoredPress, pooled, responses, score_press, summarise
 from zoo.readouts.skin_map import SkinMap
 from zoo.tasks.base import Task
 
@@ -35,6 +35,15 @@ class PressTask(Task):
 
     def summarise(self, scored: list[ScoredPress]) -> dict[str, Any]:
         return summarise(scored)
+
+    def chip_score(self, batches: Batches) -> tuple[str, float]:
+        """The mean of ln(1 + error in mm), taken back to mm.
+
+        On a hundred presses, one miss sways the mean as much as fine-tuning does, and the median
+        is too coarse. Either would often throw a good fine-tuning away.
+        """
+        errors_mm = pooled(self.score(batches), "errors_mm")
+        return "typical_error_mm", float(np.expm1(np.log1p(errors_mm).mean()))
 
     def labels_as_batch(self, signals: Tensor, labels: Tensor) -> dict[str, Any]:
         # In place of the force: how far the signals are from rest.
