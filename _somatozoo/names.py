@@ -8,7 +8,7 @@ SECONDS_PER_UNIT = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3),
     **dict.fromkeys(["us", "μs", "usec", "micros", "microseconds"], 1e-6),
-    **dict.fromkeys(["ns", "nsec", "nanos", "nanoseconds"], 1e-9),
+    **dict.fromkeys(["ns", "nsec", "nsecs", "nanosec", "nanos", "nanoseconds"], 1e-9),
 }
 TIME_NAMES = (
     *("time", "times", "t", "timestamp", "time_stamp", "elapsed", "elapsed_time", "relative_time"),
@@ -24,6 +24,11 @@ COUNTERS = (
 )
 CLOCK_NAMES = frozenset([*TIME_NAMES, *TIMES_WITH_UNIT, *COUNTERS, "date", "datetime", "date_time"])
 _TIME_WORDS = {*TIME_NAMES, "timestamps", "stamp", "epoch", "clock", "millis", "micros"} - {"t"}
+_TIME_WORDS |= {"uptime", "unixtime", "时间", "時間", "시간", "время"}
+_RUN_TOGETHER = re.compile(  # what is left of 'elapsedMs' or 'TimeSec'
+    rf"(time|timestamp|elapsed|elapsedtime|uptime)({'|'.join(SECONDS_PER_UNIT)})"
+)
+_TICKS_S = SECONDS_PER_UNIT | {"min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 LABEL_COLUMNS = ("label", "labels", "class", "texture", "material")
 TRIAL_COLUMNS = ("trial", "trial_id", "trial_number", "press", "press_id", "press_number", "slide")
 
@@ -45,10 +50,17 @@ def named_clocks(names: list[str]) -> list[int]:
 
 def speaks_of_time(name: str) -> bool:
     """Whether a name such as 'host_time_ms' may be a clock's. Its values must show the rest."""
-    return name == "t" or name in TIMES_WITH_UNIT or not _TIME_WORDS.isdisjoint(name.split("_"))
+    is_known = name == "t" or name in TIMES_WITH_UNIT or _RUN_TOGETHER.fullmatch(name)
+    return bool(is_known) or not _TIME_WORDS.isdisjoint(name.split("_"))
+
+
+def hints_at_time(name: str) -> bool:
+    """Whether a name such as 'ms', 'ts' or 'x_s' is a clock's, provided that it rises evenly."""
+    return name in ("ts", "unix") or name.rpartition("_")[2] in SECONDS_PER_UNIT
 
 
 def seconds_per_tick(name: str) -> float | None:
     """The unit that a clock's name ends in, if any."""
-    unit = name.rpartition("_")[2]
-    return (SECONDS_PER_UNIT | {"min": 60.0}).get(unit) if speaks_of_time(name) else None
+    joined = _RUN_TOGETHER.fullmatch(name) and name not in ("times", "timestamps")
+    unit = _RUN_TOGETHER.sub(r"\2", name) if joined else name.rpartition("_")[2]
+    return _TICKS_S.get(unit) if speaks_of_time(name) else None

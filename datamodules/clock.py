@@ -6,14 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from _somatozoo.errors import InputError
-from _somatozoo.names import COUNTERS, named_clocks, seconds_per_tick, speaks_of_time
+from _somatozoo.names import (
+    COUNTERS,
+    SECONDS_PER_UNIT,
+    hints_at_time,
+    named_clocks,
+    seconds_per_tick,
+    speaks_of_time,
+)
 from datamodules.tables import Table
 from datamodules.tables.cells import cell_seconds
 
 _MOST_SUMMARY_ROWS = 5
 _DAY_S = 24 * 3600.0
 UNITS_S = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9, "days": _DAY_S}  # days in spreadsheets
-_UNIX_TIME_S = (9e8, 4e9)  # from 1998 to 2096
+# A tick, and the seconds that its clock shows from 1998 to 2096: Unix's, Windows' and .NET's.
+_EPOCHS_S = [(tick_s, (9e8, 4e9)) for tick_s in (1.0, 1e-3, 1e-6, 1e-9)]
+_EPOCHS_S += [(1e-7, (1.25e10, 1.57e10)), (1e-7, (6.3e10, 6.62e10))]
 _WRAPS = (2**8, 2**16, 2**24, 2**32)  # at which a device's counter begins again
 
 
@@ -36,6 +45,11 @@ def bookkeeping_columns(table: Table, channels: int | None = None) -> list[int]:
     found |= {
         c for c, name in enumerate(names) if speaks_of_time(name) and _rises(table.values[:, c])
     }
+    hinted = {c for c, name in enumerate(names) if hints_at_time(name)} - found
+    if channels is None or width - len(found) > channels:  # else the model took it for a channel
+        long = len(table.values) > 20
+        found |= {c for c in hinted if long and _rises_evenly(table.values[:, c], coarse=True)}
+    found |= {c for c in hinted if found - {c} and _is_a_fraction(table, c)}
     if "index" in names and counts_rows(table.values[:, names.index("index")]):
         found.add(names.index("index"))
     one_too_many = channels is not None and width - len(found) == channels + 1
@@ -56,8 +70,22 @@ def _rises(values: np.ndarray) -> bool:
     return len(steps) >= 10 and (steps >= 0).mean() > 0.9 and (steps > 0).mean() > 0.5
 
 
-def _rises_evenly(values: np.ndarray) -> bool:
+def _unit_s(name: str) -> float | None:
+    return seconds_per_tick(name) or SECONDS_PER_UNIT.get(name.rpartition("_")[2])
+
+
+def _is_a_fraction(table: Table, column: int) -> bool:
+    """Whether a column such as 'nanosec' counts up to a second, and then begins again."""
+    unit_s, values = _unit_s(table.names[column] if table.names else ""), table.values[:, column]
+    if not unit_s or unit_s >= 1 or not _rises(values):
+        return False
+    return bool(((values >= 0) & (values * unit_s < 1)).mean() > 0.99)
+
+
+def _rises_evenly(values: np.ndarray, coarse: bool = False) -> bool:
     steps = np.diff(values[np.isfinite(values)])
+    if coarse and set(steps.tolist()) == {0, 1}:  # whole seconds
+        return True
     return len(steps) >= 3 and ((steps > 0) & (steps < 3 * np.median(steps))).mean() > 0.95
 
 
@@ -98,10 +126,8 @@ def read_clocks(table: Table, columns: list[int]) -> list[Clock]:
         ticks[np.isinf(ticks)] = np.nan
         if np.isnan(ticks).all():
             continue
-        tick_s, middle = seconds_per_tick(name), np.nanmedian(ticks)
-        unix = (
-            u for u in UNITS_S.values() if u <= 1 and _UNIX_TIME_S[0] < middle * u < _UNIX_TIME_S[1]
-        )
+        tick_s, middle = _unit_s(name), np.nanmedian(ticks)
+        unix = (u for u, (first, last) in _EPOCHS_S if first < middle * u < last)
         is_counter = not tick_s and (name in COUNTERS or counts_rows(ticks))
         for period in _WRAPS:
             if 0.9 * period < np.nanmax(ticks) - min(np.nanmin(ticks), 0) < period and (
@@ -121,7 +147,18 @@ def read_clocks(table: Table, columns: list[int]) -> list[Clock]:
                 bool(tick_s),
             )
         )
-    return clocks
+    return _with_fractions(table, clocks)
+
+
+def _with_fractions(table: Table, clocks: list[Clock]) -> list[Clock]:
+    """Join a clock of whole seconds to the column of its milliseconds or nanoseconds."""
+    whole = [each for each in clocks if each.tick_s == 1 and not (each.ticks % 1 > 0).any()]
+    parts = [each for each in clocks if each.column >= 0 and _is_a_fraction(table, each.column)]
+    if len(whole) != 1 or len(parts) != 1:
+        return clocks
+    (seconds,), (part,) = whole, parts
+    joined = seconds._replace(ticks=seconds.ticks + part.ticks * (part.tick_s or 0))
+    return [joined, *(each for each in clocks if each is not seconds and each is not part)]
 
 
 def _unwrapped(ticks: np.ndarray, period: float) -> np.ndarray:

@@ -20,12 +20,35 @@ log = logging.getLogger(__name__)
 
 _LARGEST_TABLE_BYTES = 5_000_000
 _UNITS = {"": 1.0} | {f"_{unit}": seconds for unit, seconds in SECONDS_PER_UNIT.items()}
+_COUNTS = ("sample", "index", "idx", "frame", "row")  # from 0
 _STARTS, _ENDS, _DURATIONS = (
     {name + unit: seconds for name in names for unit, seconds in _UNITS.items()}
-    | {f"{name}_sample": 0.0 for name in names}
+    | {f"{name}_{count}": 0.0 for name in names for count in _COUNTS}
     for names in (
-        ("start", "onset", "begin", "start_time", "t_start", "time_start"),
-        ("end", "stop", "offset", "end_time", "t_end", "time_end"),
+        (
+            "start",
+            "onset",
+            "begin",
+            "start_time",
+            "t_start",
+            "time_start",
+            "starttime",
+            "from",
+            "t0",
+        ),
+        (
+            "end",
+            "stop",
+            "offset",
+            "end_time",
+            "stop_time",
+            "t_stop",
+            "t_end",
+            "time_end",
+            "endtime",
+            "to",
+            "t1",
+        ),
         ("duration",),
     )
 )
@@ -44,6 +67,8 @@ def _lists_intervals(file: Path) -> bool:
     try:
         names = set(read_table(file).names or ()) if format_of(file) in ("text", "xlsx") else set()
     except InputError:
+        return False
+    if "t2" in names:  # taxels t0, t1, t2
         return False
     return bool(names & _STARTS.keys() and names & (_ENDS | _DURATIONS).keys())
 

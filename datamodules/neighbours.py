@@ -8,6 +8,7 @@ import numpy as np
 from datamodules.trials import Trials
 
 _PROBE = 4  # samples by which a window's start is looked for in the others
+_PROBE_BITS = 24  # the same, in rises and falls
 _LEAST_GROUPS, _STRETCHES = 5, 10
 _CLOSE = 0.2  # of the distance between any two trials of a class
 
@@ -41,7 +42,7 @@ def find_neighbours(trials: Trials) -> Neighbours | None:
     if trials.events or len(trials) < 2 * _LEAST_GROUPS:
         return None
     classes = np.unique(trials.labels or [""] * len(trials), return_inverse=True)[1]
-    overlaps = [] if trials.are_snapshots else _overlaps(trials)
+    overlaps = [] if trials.are_snapshots else _overlaps(trials) or _rescaled_overlaps(trials)
     if overlaps:
         links = [(a, b) for a, b in overlaps if classes[a] == classes[b]]
         groups, finding = _linked(len(trials), links), "windows that overlap"
@@ -88,6 +89,38 @@ def _overlaps(trials: Trials) -> list[tuple[int, int]]:
                     if np.array_equal(own[sample : sample + shared], trace(other)[:shared]):
                         pairs.append((trial, other))
     # By chance, coarse or made-up signals repeat now and then.
+    return pairs if len({later for _, later in pairs}) > len(trials) / 4 else []
+
+
+def _rescaled_overlaps(trials: Trials) -> list[tuple[int, int]]:
+    """Like `_overlaps`, for windows that were each brought to a zero or a range of their own.
+
+    That leaves the pattern of a signal's rises and falls as it was.
+    """
+    some = [trials.trial(k) for k in range(0, len(trials), len(trials) // 8)]
+    levels = np.array([[x.mean(0), x[0], x.min(0)] for x in some])
+    if not (np.abs(levels).max((0, 2)) < 1e-4 * np.mean([x.std(0) for x in some])).any():
+        return []
+    probe, random = -(-_PROBE_BITS // trials.channels) + 1, np.random.default_rng(0)
+    across, along = (random.integers(1, 2**24, size) for size in (trials.channels, probe))
+
+    def patterns(trial: int) -> list[int]:
+        signs = np.sign(np.diff(trials.trial(trial), axis=0)).astype(np.int64) @ across
+        return np.correlate(signs, along).tolist() if len(signs) > probe else []
+
+    starts: dict[int, list[int]] = {}
+    for trial in range(len(trials)):
+        for first in patterns(trial)[:1]:
+            starts.setdefault(first, []).append(trial)
+    starts = {first: own for first, own in starts.items() if len(own) < 4}  # else it is no clue
+    pairs = []
+    for trial in range(len(trials)):
+        for sample, pattern in enumerate(patterns(trial)[1:], 1):
+            for other in {*starts.get(pattern, ())} - {trial}:
+                ours = trials.trial(trial)[sample:][: trials.lengths[other]]
+                a, b = (x - x.mean(0) for x in (ours, trials.trial(other)[: len(ours)]))
+                if ((a * b).sum(0) ** 2 >= (1 - 1e-5) * (a * a).sum(0) * (b * b).sum(0)).all():
+                    pairs.append((trial, other))
     return pairs if len({later for _, later in pairs}) > len(trials) / 4 else []
 
 

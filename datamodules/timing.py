@@ -259,14 +259,13 @@ def _in_order(
         nearest = first + int(np.abs(times[first:back] - times[back]).argmin())
         apart = abs(times[nearest] - times[back]) / step
         fills_a_gap = apart > 0.6 and times[back] > times[first]
+        # A recording that starts anew at rest may repeat its first few rows, but not all of them.
+        again = np.arange(min(back - nearest, len(rows) - back))
+        again = again[times[nearest + again] == times[back + again]]
         sent_again = (
             not apart
-            and _same(table, rows[[nearest]], rows[[back]]).all()
-            and (
-                nearest + 1 == back
-                or back + 1 == len(rows)
-                or _same(table, rows[[nearest + 1]], rows[[back + 1]]).all()
-            )
+            and len(again) <= max(MOST_MISSING * len(rows), _UNSTEADY_GAP)
+            and _same(table, rows[nearest + again], rows[back + again]).all()
         )
         if fills_a_gap or sent_again or times[back - 1] - times[back] <= _UNSTEADY_GAP * step:
             notes.append(f"{table.place(rows[back])} is out of order, and is put in its place")

@@ -36,6 +36,13 @@ class TrialTable:
             name = (table.names or [])[column]
             log.warning("column %d ('%s') holds no number, and is left out", column + 1, name)
             other.add(column)
+        # A logger writes a column for an input that is not wired.
+        empty = set(np.flatnonzero(np.isnan(table.values).all(0)).tolist()) - other
+        if table.names and len(other | empty) < len(table.names) and len(table.values) > 1:
+            for column in sorted(empty - {column for _, column in table.text}):
+                if name := table.names[column]:
+                    self.repairs.append(f"column {column + 1} ('{name}') is empty, and is left out")
+                    other.add(column)
         self.channels = [c for c in range(table.values.shape[1]) if c not in other]
         if not self.channels:
             raise InputError("no column is left for the signals")

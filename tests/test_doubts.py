@@ -69,6 +69,9 @@ def test_real_presses_draw_doubt_only_when_a_channel_is_at_fault(real_data, doub
     assert "no response in channel 4 " in doubts(model, [dead], 100)
     assert "the noise of channel 9 " in doubts(model, [loose], 100)
     assert "channels 2, 5 " in doubts(model, [signals[:, [0, 1, 5, 3, 4, 2, *range(6, 21)]]], 100)
+    assert "moved round by 1" in doubts(model, [np.roll(signals, 1, 1)], 100)
+    as_text = sorted(range(21), key=lambda k: str(k + 1))
+    assert "from 1 and sorted as text" in doubts(model, [signals[:, as_text]], 100)
 
 
 def test_a_stream_warns_once_and_each_call_anew(caplog):
@@ -100,7 +103,10 @@ def test_an_offset_in_real_snapshots_is_named(real_data, tmp_path, caplog):
 
 def gestures(real_data, person, session):
     (file,) = real_data("roshambo").rglob(f"subject{person:02}_session{session:02}_emg.npy")
-    emg, marks = np.load(file), np.load(str(file).replace("_emg.npy", "_ann.npy")).ravel()
+    emg, marks = (
+        np.load(file),
+        np.load(str(file).replace("_emg.npy", "_ann.npy")).ravel().astype("S"),
+    )
     starts = np.flatnonzero((marks[1:] != marks[:-1]) & (marks[1:] != b"none")) + 1
     return [(emg[k : k + 400], marks[k].decode()) for k in starts if k + 400 <= len(emg)]
 

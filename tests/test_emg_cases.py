@@ -116,6 +116,14 @@ def test_a_stimulator_between_the_samples_and_a_faint_one(caplog):
     assert "artefact at 33 Hz" in caplog.text
 
 
+def test_a_slow_stimulator_and_inputs_whose_last_bit_flickers(caplog):
+    emg = CLEAN["emg"].astype(float)
+    emg[20::1024] += np.linspace(1500, 4000, 8)
+    idle = np.random.default_rng(0).normal(0, 0.25, (8192, 12)).round()
+    assert_as_clean(*decompose(np.c_[emg, idle], 2048).spikes()[::-1])
+    assert "artefact at 2 Hz" in caplog.text and "channels 8 to 19" in caplog.text
+
+
 def test_noise_and_eeg_have_no_units(refused, tmp_path, real_data):
     def said(*arguments):
         return refused("decompose", *arguments, "--out", tmp_path / "units.csv")

@@ -42,6 +42,15 @@ def test_windows_share_no_sample_across_parts(shuffled, labelled):
     assert (split == TRAIN).mean() > 0.55 and 0.1 < (split == TEST).mean() < 0.3
 
 
+def test_windows_that_were_standardised_one_by_one_stay_with_their_recording():
+    recordings = np.random.default_rng(1).normal(size=(15, 300, 3))
+    windows = sliding_window_view(recordings, 50, 1)[:, ::25].reshape(-1, 3, 50).swapaxes(1, 2)
+    windows = (windows - windows.mean(1, keepdims=True)) / windows.std(1, keepdims=True)
+    recording = np.arange(len(windows)) // 11
+    split = datamodules.from_arrays(signals=windows, rate_hz=100, labels=recording % 3).split
+    assert {len(parts) for parts in parts_of_each(recording, split)} == {1}
+
+
 def test_rows_of_a_slow_recording_are_held_out_in_stretches():
     signals = RANDOM.normal(size=(2000, 5)).cumsum(0)
     split = datamodules.from_arrays(signals=signals, targets=signals[:, 0]).split

@@ -115,6 +115,15 @@ MIDNIGHT = pd.Timestamp("2025-03-31 23:59:59") + pd.to_timedelta(STEPS_S.round(2
         ("when", MIDNIGHT.strftime("%m/%d/%Y %I:%M:%S.%f %p")),
         ("Zeit", MIDNIGHT.strftime("%d.%m.%Y %H:%M:%S,%f")),
         ("utc", MIDNIGHT.strftime("%Y-%m-%dT%H:%M:%S.%f+01:00")),
+        ("stamp", MIDNIGHT.strftime("%Y%m%d_%H%M%S.%f")),
+        ("file", MIDNIGHT.strftime("%Y-%m-%d %H-%M-%S-%f")),
+        ("local", MIDNIGHT.strftime("%Y-%m-%d %H:%M:%S.%f CET")),
+        ("timestamp", 638775378 * 10**9 + 100_000 * np.arange(240)),  # of .NET
+        ("elapsedMs", 10 * np.arange(240)),
+        ("ms", 10 * np.arange(240)),
+        ("ts", 1741944600 + STEPS_S),
+        ("Time (h)", STEPS_S / 3600),
+        ("time", [f"{10 * k} ms" for k in range(240)]),
         ("elapsed", pd.to_timedelta(STEPS_S.round(2), "s")),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
@@ -126,6 +135,61 @@ def test_stamps_in_any_spelling_give_the_rate_and_show_a_gap(name, times, tmp_pa
     presses = read_presses(tmp_path / "log.csv")
     assert presses.rate_hz == pytest.approx(100, rel=1e-3)
     np.testing.assert_array_equal(presses.trial(0)[132:], CLEAN[132:])
+
+
+NAMES, ROWS = [f"fbg{k}" for k in range(21)], CLEAN.tolist()
+
+
+def joined(*cells):
+    return ",".join(map(str, cells))
+
+
+LAYOUTS = {
+    "seconds and nanoseconds": [joined("sec", "nanosec", *NAMES)]
+    + [joined(1741944600 + k // 100, k % 100 * 10**7, *x) for k, x in enumerate(ROWS)],
+    "a stamp and milliseconds": [joined("Time", "ms", *NAMES)]
+    + [joined(f"{MIDNIGHT[k]:%X}", k % 100 * 10, *x) for k, x in enumerate(ROWS)],
+    "stamps among spaces": [
+        " ".join([f"{MIDNIGHT[k]:%F %X.%f}", *map(str, x)]) for k, x in enumerate(ROWS)
+    ],
+    "units in cells": [joined("t", *NAMES)]
+    + [joined(f"{k / 100}s", *(f"{v} nm" for v in x)) for k, x in enumerate(ROWS)],
+    "JSON lines": [
+        json.dumps({"time_s": k / 100} | dict(zip(NAMES, x, strict=True)))
+        for k, x in enumerate(ROWS)
+    ],
+    "sensors in turn": ["time_s,sensor,value"]
+    + [joined(k / 100, NAMES[c], x[c]) for k, x in enumerate(ROWS) for c in range(21)],
+    "sensor after sensor": ["time_s,channel,value"]
+    + [joined(k / 100, c, x[c]) for c in range(21) for k, x in enumerate(ROWS)],
+    "lists": ["# fs=100, unit=nm", *map(str, ROWS)],
+    "bytes": ["Sampling interval: 10 ms", *(str(f"{joined(*x)}\r\n".encode()) for x in ROWS)],
+    "semicolons at the ends": ["Data rate: 100 Hz", *(f"{joined(*x)};" for x in ROWS)],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_what_scripts_print_is_read_as_the_clean_file(layout, tmp_path, caplog):
+    (tmp_path / "log").write_text("\n".join(LAYOUTS[layout]))
+    presses = read_presses(tmp_path / "log")
+    np.testing.assert_array_equal(presses.trial(0), CLEAN)
+    assert (presses.rate_hz, caplog.text) == (100, "")
+
+
+def test_a_restart_at_rest_is_not_taken_for_rows_sent_again(tmp_path):
+    parts = [np.r_[np.zeros((9, 21)), CLEAN[start : start + 100]] for start in (0, 130)]
+    rows = [joined(k / 100, *x) for part in parts for k, x in enumerate(part.tolist())]
+    (tmp_path / "log").write_text("\n".join([joined("time_s", *NAMES), *rows]))
+    presses = read_presses(tmp_path / "log")
+    np.testing.assert_array_equal(presses.trial(0), np.concatenate(parts))
+    assert presses.rate_hz == 100
+
+
+def test_an_unwired_column_is_named_and_left_out(tmp_path, caplog):
+    header, *rows = (SKIN / "clean.csv").read_text().split()
+    (tmp_path / "log").write_text("\n".join([f"{header},spare", *(f"{x},NaN" for x in rows)]))
+    np.testing.assert_array_equal(read_presses(tmp_path / "log").trial(0), CLEAN)
+    assert "column 23 ('spare') is empty" in caplog.text
 
 
 @pytest.mark.parametrize(

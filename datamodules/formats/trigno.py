@@ -20,18 +20,19 @@ def read(path: Path) -> Capture:
     if top is None:
         raise InputError("this Trigno file has no row of names that starts X[s]")
     labels = [found.groups() for line in lines[:top] if (found := _LABEL.match(line))]
-    delimiter = ";" if ";" in lines[top] else ","
-    width = len(next(csv.reader(lines[top : top + 1], delimiter=delimiter)))
+    delimiter = next((mark for mark in ";\t" if mark in lines[top]), ",")
+    names = next(csv.reader(lines[top : top + 1], delimiter=delimiter))
+    width = sum(bool(name.strip()) for name in names)
     if width != 2 * len(labels):
         raise InputError(f"this Trigno file describes {len(labels)} signals in {width} columns")
     numbers, torn = array("d"), []
     for line, cells in enumerate(csv.reader(lines[top + 1 :], delimiter=delimiter), top + 2):
         try:
-            row = [float(cell.replace(",", ".") or "nan") for cell in cells]
+            row = [float(cell.strip().replace(",", ".") or "nan") for cell in cells]
         except ValueError:
             row = [np.nan]
-        if len(row) == width:
-            numbers.extend(row)
+        if len(row) == len(names):
+            numbers.extend(row[:width])
         elif row:
             torn.append(line)
     table = np.frombuffer(numbers).reshape(-1, width)

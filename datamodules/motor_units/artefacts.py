@@ -9,6 +9,7 @@ log = logging.getLogger(__name__)
 
 _MOST_JITTER = 0.02  # of the interval; a unit's intervals vary by 10 % or more
 _LEAST_PULSES = 10
+_LEAST_TOWERING = 6  # pulses suffice if nothing else is as large
 _SHORTEST_INTERVAL_S = 0.004
 _LONGEST_ARTEFACT_S = 0.05  # on each side of its peak
 _MOST_WAYS = 6
@@ -17,7 +18,7 @@ _STANDS_OUT = 10.0  # times the usual energy; the crests of mains hum do not
 
 def periodic_rate_hz(spikes: np.ndarray, rate_hz: float) -> float | None:
     """Return the rate of these sorted samples if they are periodic, though there may be pauses."""
-    if len(spikes) < _LEAST_PULSES:
+    if len(spikes) < _LEAST_TOWERING:
         return None
     regular = _regular(spikes)
     return rate_hz / np.diff(spikes)[regular].mean() if regular.mean() > 0.8 else None

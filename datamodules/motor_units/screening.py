@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 _SHORTEST_S = 2.0
 _LEAST_CHANNELS = 2
+_FEWEST_LEVELS = 7
 _GLANCE_S = 4.0
 _SLOWEST_HZ, _SLOW_HZ = 500.0, 1000.0
 _LOWEST_MEDIAN_HZ = 40.0  # of the power above 20 Hz; in surface EMG it is 50 to 150 Hz
@@ -61,13 +62,16 @@ def screened(emg: EMG, band_hz: tuple[float, float], chosen: np.ndarray | None =
     )
     some = samples if len(live) == len(names) else samples[:, live]
     notches_hz = conditioning.mains_lines_hz(some, rate_hz, band_hz[1])
+    flickers = _flickering(np.asarray(emg.samples))
     usual_band = band_hz[0] >= _LOWEST_MEDIAN_HZ / 2 and band_hz[1] >= 4 * _LOWEST_MEDIAN_HZ
 
     def usable_grids() -> Iterator[Grid]:
         for grid in dict.fromkeys(names[chosen].tolist()):
             channels = chosen[names[chosen] == grid]
             clean = conditioning.filtered(samples[:, channels], rate_hz, band_hz, notches_hz)
-            if (good := _usable(clean, channels, rejected)).sum() < _LEAST_CHANNELS:
+            if (
+                good := _usable(clean, channels, rejected, flickers[channels])
+            ).sum() < _LEAST_CHANNELS:
                 continue
             clean = np.ascontiguousarray(clean[:, good])
             median_hz = conditioning.median_frequency_hz(clean, rate_hz)
@@ -83,9 +87,17 @@ def screened(emg: EMG, band_hz: tuple[float, float], chosen: np.ndarray | None =
     return Screened(band_hz, notches_hz, pulses, usable_grids())
 
 
-def _usable(clean: np.ndarray, channels: np.ndarray, rejected: Sequence[int]) -> np.ndarray:
+def _flickering(samples: np.ndarray) -> np.ndarray:
+    """Return the inputs in which only the converter's last bits change, which looks like spikes."""
+    some = samples[:: len(samples) // 10_000 + 1]
+    return np.array([1 < len(np.unique(each)) <= _FEWEST_LEVELS for each in some.T])
+
+
+def _usable(
+    clean: np.ndarray, channels: np.ndarray, rejected: Sequence[int], flickers: np.ndarray
+) -> np.ndarray:
     """Return which of a filtered grid's channels are neither idle nor bad, and name the others."""
-    idle = conditioning.idle_channels(clean)
+    idle = conditioning.idle_channels(clean) | flickers
     good = np.zeros(len(channels), bool)
     if not idle.all():
         good[~idle] = conditioning.good_channels(clean[:, ~idle]) & ~np.isin(

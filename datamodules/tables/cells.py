@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 Row = tuple[int, list[str]]  # the line number, and the cells
 
 GROUPED_NUMBER = re.compile(r"[-+]?\d{1,3}([,.'’\s]\d{3})+([.,]\d+)?")  # such as 1,530.25
+WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\s?([^\W\d_]{1,4}|%)")  # as in 0.5 nm
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+({point}\d+)?")
@@ -20,8 +21,13 @@ _THOUSANDS = {
 # Whatever stands before the time of day is a date, in any order.
 _STAMP = re.compile(
     r"(?:.{5,24}?[ T_-]|\[)??(?:(\d{1,2}):)?(\d{1,2}):(\d\d)(?:[.,:](\d+))?"
-    r" ?(?:([ap])\.?m\.?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?(?: \d{4})?\]?",
+    r" ?(?:([ap])\.?m\.?)? ?(?:Z|UTC|GMT|[A-Z]{1,3}T)?(?:[-+]\d\d(?::?\d\d)?)?(?: \d{4})?\]?",
     re.IGNORECASE,
+)
+# As in files' names, which may hold no colon: 20250314_093000.020 or 2025-03-14 09-30-00-020.
+_BARE_STAMP = re.compile(
+    r"(?:(?:\d{8}|\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-.]\d\d[-.]\d{4})[ T_-]|(?=(?:\d\d\.){3}))"
+    r"([012]\d)[-_.]?([0-5]\d)[-_.]?([0-5]\d)(?:[-_.,](\d+))?()Z?"
 )
 # What Cyrillic, Greek or East Asian text looks like in the Western code page.
 _GARBLED = re.compile(r"[\x80-\xffƒ‚„†‡•—–‘’“”™šžœŠŽŒ\ufffd]{3}")
@@ -47,10 +53,11 @@ def cell_seconds(cell: str) -> float:
 
     The date is passed over, so it does not matter whether the day or the month comes first.
     """
-    if ":" not in cell or not (found := _STAMP.fullmatch(cell.strip())):
+    pattern = _STAMP if ":" in cell else _BARE_STAMP if cell_value(cell) is None else None
+    if not (pattern and (found := pattern.fullmatch(cell.strip()))):
         return math.nan
     hours, minutes, seconds, fraction, half = found.groups("0")
-    hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half.lower() == "p")
+    hour = int(hours) if half in ("", "0") else int(hours) % 12 + 12 * (half.lower() == "p")
     return 3600 * hour + 60 * int(minutes) + float(f"{seconds}.{fraction}")
 
 

@@ -14,7 +14,7 @@ from _somatozoo.names import (
     seconds_per_tick,
     speaks_of_time,
 )
-from datamodules.tables.cells import Row, cell_value, is_number
+from datamodules.tables.cells import WITH_UNIT, Row, cell_value, is_number
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +75,8 @@ def _is_data(cells: list[str], last: list[str]) -> bool:
     if kinds[0] == kinds[1] and any(map(is_number, cells)):
         return True
     numeric = [is_number(cell) for cell in cells if cell.strip()]
+    if not any(numeric):  # as in '0.01s, 1530.2 nm'
+        return len(cells) > 2 and all(kinds[1]) and all(map(WITH_UNIT.fullmatch, cells + last))
     return 2 * sum(numeric) > len(numeric) or (len(numeric) == len(cells) == 2 and numeric[1])
 
 
@@ -179,7 +181,8 @@ def _fitted(header: list[str], data: list[Row], width: int) -> list[str] | None:
 def _check_titles(titles: list[Row], width: int) -> None:
     """The last of them may have been meant as the header."""
     line, cells = titles[-1] if titles else (0, [])
-    if not any(map(is_number, cells)) and _distinct(cells) == len(cells) > 1:
+    is_setting = any("=" in cell for cell in cells)
+    if not (is_setting or any(map(is_number, cells))) and _distinct(cells) == len(cells) > 1:
         if width == 2 * len(cells):
             advice = "If commas mark decimals too, save the file with semicolons between values"
         else:

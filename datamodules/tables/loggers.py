@@ -14,11 +14,13 @@ from datamodules.tables.cells import Row, cell_value, is_number
 
 _TOP_LINES = 5000  # in which a logger's own header ends
 _RATE = re.compile(
-    r"\W*(?:sampl\w* ?_?(?:rate|freq\w*)|fs|(?:rate|frequency)(?=.*hz))"
-    r"[\s:=,;_\[(]*(k?hz)?[\s:=,;\])]*(\d+(?:[.,]\d+)?)\s*(k?hz)?[\s,;\"]*$",
+    r"\W*(?:sampl\w* ?_?(?:rate|freq\w*)|fs|(?:data |scan |frame )?(?:rate|frequency)(?=.*hz))"
+    r"[\s:=,;_\[(]*(k?hz)?[\s:=,;\])]*(\d+(?:[.,]\d+)?)\s*(k?hz)?(?:[\s,;\"]*$|[,;]? +\w+ ?[:=])",
     re.IGNORECASE,
 )
-_STEP = re.compile(r"\W*dt ?= ?(\d+(?:[.,]\d+)?) ?([mµu]?)s\b")
+_STEP = re.compile(
+    r"\W*(?:dt|(?i:sampl\w* (?:interval|period)))[ :=,;]+(\d+(?:[.,]\d+)?) ?([mµu]?)s\b"
+)
 _ROS_FIELD = re.compile(r"field\.(header\.frame_id|layout\.)")
 
 
@@ -173,7 +175,7 @@ def _labview_rows(lines: list[str]) -> Iterator[Row]:
     steps: set[float | None] = set()
     unwired: set[int] = set()
     for number, line in enumerate(lines, 1):
-        cells = line.split(delimiter)
+        cells = line.rstrip(" ").split(delimiter)
         if cells[0].startswith("***End_"):
             text.clear()
         elif cells[0] == "X_Value":

@@ -27,6 +27,7 @@ from datamodules.tables.header import Header, find_header
 from datamodules.tables.loggers import stated_rate_hz
 from datamodules.tables.rows import ROWS_TO_INSPECT, filled_rows
 from datamodules.tables.table import Table, Tear
+from datamodules.tables.tidying import widened, without_units
 
 _KEPT_AS_TYPED = {*LABEL_COLUMNS, *TRIAL_COLUMNS, "group", "groups", "trial_type"}
 _UNIT_IN_NAME = re.compile(r"[\[(]([^\W\d][^\])]{0,7}|%\w*)[\])]\s*$")
@@ -45,13 +46,13 @@ def read_table(path: Path) -> Table:
     if kind == "parquet":
         require_extra("parquet")
         with parsing("Parquet file"):
-            return _from_columns(parquet.read_columns(path))
+            return widened(_from_columns(parquet.read_columns(path)))
     with parsing("table"):
         table, marks, delimiter = _read_text(path)
         if thousands := marks.thousands() or _comma_in_a_clock(table, marks):
             table, marks, _ = _read_text(path, thousands)
         marks.check(delimiter)
-        return table
+        return widened(without_units(table))
 
 
 def _comma_in_a_clock(table: Table, marks: DecimalMarks) -> str:

@@ -24,6 +24,8 @@ NO_DELIMITER = "\x1f"  # for lines that are one cell each
 _BYTES_PER_CELL = 8
 _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _LEAST_LINES = 5  # of a log in which zero bytes are damage
+_SPACED_NUMBERS = re.compile(r"(?!.*\d-\d)([-+.,\deE]*\d +)+[-+.,\deE]+")
+_DATE_AND_TIME = re.compile(r"^(\d{2,4}[-/.]\d\d[-/.]\d{2,4}) (?=\d\d?:\d\d)")
 LINE_NOISE = re.compile(rb"\A[\x00\xf0-\xff]+(?=[-+\w\s])")  # as a serial port opens
 
 
@@ -87,6 +89,7 @@ def _text_rows(text: str) -> Rows:
         return known
     if serial.are_stamped(_tail(lines)):
         lines = serial.without_stamps(lines)
+    lines = serial.without_frames(lines, _tail(lines))
     tail = _tail(lines)
     if names := serial.names_in(tail):
         return Rows(serial.named_value_rows(lines, names), ",", "serial plotter's log")
@@ -95,12 +98,16 @@ def _text_rows(text: str) -> Rows:
             break
     else:
         delimiter = " "
-    if delimiter == "," and all(re.fullmatch(r"([-+.,\deE]*\d +)+[-+.,\deE]+", t) for t in tail):
+    if delimiter == "," and all(map(_SPACED_NUMBERS.fullmatch, tail)):
         delimiter = " "  # spaces between numbers that have decimal commas
     if _is_one_column(lines):
         delimiter = NO_DELIMITER
     elif delimiter == " ":
         lines = [line.strip() for line in lines]
+        # A stamp is one cell, unless a header names its date and its time.
+        titles = [line for line in lines[:ROWS_TO_INSPECT] if not _DATE_AND_TIME.match(line)]
+        if tail and len(tail[0].split()) not in {len(line.split()) for line in titles}:
+            lines = [_DATE_AND_TIME.sub(r"\1T", line) for line in lines]
     # A stray quotation mark among numbers would swallow all the lines up to the next one.
     lines = [
         line.replace('"', "?")

@@ -14,6 +14,9 @@ log = logging.getLogger(__name__)
 # '12:00:01.250 -> ' or '[2024-03-01 12:00:01.250] '
 _STAMP = re.compile(r"\s*\[?(?:[-/.\d]{8,10}[ T])?(\d\d:\d\d:\d\d(?:\.\d+)?)(?:\]| ->) ?")
 _NAMED_VALUE = re.compile(r"([^\W\d][\w ]{0,40}?) ?[:=]\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)[,;\s]*")
+# What a sketch or a script prints around its numbers: [1, 2], <1,2>, b'1,2\\r\\n', DATA,1,2 or 1,2;
+_FRAMED = re.compile(r"(b'|[\[(<{$]|[A-Z$]+[,:] ?)?(.*?\d\.?)((?:\\[rn])*'|[\])>};])?")
+_NUMBERS = re.compile(r"[-+.\deE]+(?:(?:, ?| +)[-+.\deE]+){2,}")
 _LONGEST_PAUSE_S = 1.0  # lines arrive in bursts, so a shorter one says nothing
 
 
@@ -39,9 +42,26 @@ def without_stamps(lines: list[str]) -> list[str]:
     return bare
 
 
+def without_frames(lines: list[str], tail: list[str]) -> list[str]:
+    """Remove what stands around the values, if it is the same in most lines of the `tail`."""
+    found = [each for line in tail if len(line) < 100_000 and (each := _FRAMED.fullmatch(line))]
+    frames = [
+        (each[1] or "", each[3] or "")
+        for each in found
+        if _NUMBERS.fullmatch(each[2]) or (each[1] == "{" and _named_values(each[2]))
+    ]
+    before, after = max(frames, key=frames.count, default=("", ""))
+    if not (before or after) or 2 * frames.count((before, after)) <= len(tail):
+        return lines
+    # Below a header, a word before the numbers is a column like any other.
+    if before[:1].isupper() and not all(line.startswith(before) for line in lines[:1]):
+        return lines
+    return [line.strip().removeprefix(before).removesuffix(after) for line in lines]
+
+
 def _named_values(line: str) -> list[tuple[str, str]]:
     """Of a line like 'a:1.5, b:2', as serial plotters take it. Any other has none."""
-    line, pairs, place = line.strip(), [], 0
+    line, pairs, place = line.strip().replace('"', ""), [], 0
     while match := _NAMED_VALUE.match(line, place):
         pairs.append((match[1], match[2]))
         place = match.end()

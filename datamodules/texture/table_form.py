@@ -66,7 +66,10 @@ def slides_from_table(
 def labels_in(table: Table) -> dict[str, Any]:
     """Return the `labels` and `targets` of a table with a row for each trial."""
     arrays: dict[str, Any] = {}
-    if (column := table.find(*LABEL_COLUMNS, "trial_type")) is not None:
+    column = table.find(*LABEL_COLUMNS, "trial_type")
+    if column is None:
+        column = table.find("gesture", "condition", "event", "object", "surface")
+    if column is not None:
         arrays["labels"] = table.labels(column)
     names = table.names or []
     if targets := [k for k, name in enumerate(names) if name.startswith("target")]:

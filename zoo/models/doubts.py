@@ -172,6 +172,8 @@ class Doubts:
         if self._form is None or not whole.counted:
             return
         clearness, distance, pair = profile.best_swap(whole)
+        order_clearness, order_distance, order = profile.best_order(whole)
+        clear = 2.2 * margin * max(limits["swap"], 0.5)
         still = profile.stillness(whole) > 2 * margin * max(limits["stillness"], 0.1)
         if still.any() and whole.samples >= 20:
             yield (
@@ -179,7 +181,13 @@ class Doubts:
                 f"there is no response in {self._channels(np.flatnonzero(still))}, where the "
                 "others show that there should be one. Is a sensor dead?",
             )
-        elif clearness > 2.2 * margin * max(limits["swap"], 0.5) and distance < limits["distance"]:
+        elif order_clearness > max(clear, clearness) and order_distance < limits["distance"]:
+            yield (
+                "swap",
+                f"the signals look like those in training with their channels {order}. Is their "
+                "order another, or is the sensor turned?",
+            )
+        elif clearness > clear and distance < limits["distance"]:
             yield (
                 "swap",
                 f"the signals are far more like those in training if {self._channels(pair)} are "

@@ -116,6 +116,25 @@ class Profile(NamedTuple):
             sorted((first, second)),
         )
 
+    def best_order(self, summary: Summary) -> tuple[float, float, str]:
+        """Like `best_swap`, among the ways in which all channels get out of order at once."""
+        q, s = self.form, summary.moments
+        last = len(q) - 1
+        orders = {f"moved round by {k}": np.roll(range(last), -k) for k in range(1, last)}
+        orders["reversed"] = np.arange(last)[::-1]
+        for first in (0, 1):
+            as_text = np.argsort([str(first + k) for k in range(last)])
+            orders[f"numbered from {first} and sorted as text, 10 before 2"] = np.argsort(as_text)
+
+        def restored(name: str) -> np.ndarray:
+            order = np.append(orders[name], last)
+            return s[np.ix_(order, order)]
+
+        best = min(orders, key=lambda name: (q * restored(name)).sum())
+        whitened = q @ restored(best)
+        gain = (q * s).sum() / max(np.trace(whitened), 1e-12) - 1
+        return float(gain * _variety(whitened) ** 1.5), float(np.trace(whitened)), best
+
     def stillness(self, summary: Summary) -> np.ndarray:
         """Return, for each channel that stands still, how much the others imply that it moves."""
         assert self.precision is not None
