@@ -194,7 +194,6 @@ def test_a_sample_logged_twice_is_dropped_but_a_coarse_clock_loses_none(tmp_path
         (lambda f: write_slide(f, TRIALS[1], header="time_ms,a,b,z"), "other names"),
         (lambda f: write_slide(f, TRIALS[1], step_ms=0.02), "50000 Hz, where 50 Hz is usual"),
         (lambda f: write_slide(f, TRIALS[1], step_ms=-20), "line 3: the time moves"),
-        (lambda f: write_slide(f, TRIALS[1] * [1, np.nan, 1]), "line 2, column 3"),
         (lambda f: write_slide(f, TRIALS[1], step_ms=0), "the time never advances"),
         (lambda f: f.write_text(""), "empty"),
     ],
@@ -204,6 +203,14 @@ def test_a_bad_file_in_a_folder_is_named(spoil, message, tmp_path):
     spoil(folder / "wool" / "slide_1.csv")
     with pytest.raises(InputError, match=rf"wool.slide_1\.csv.*{message}"):
         TextureDataModule(folder)
+
+
+def test_an_empty_column_in_one_file_of_a_folder_is_named(tmp_path, caplog):
+    folder = as_folders(tmp_path)
+    write_slide(folder / "wool" / "slide_1.csv", TRIALS[1] * [1, np.nan, 1])
+    with pytest.raises(InputError, match=r"wool.slide_1\.csv.*has 2 channels"):
+        TextureDataModule(folder)
+    assert "slide_1.csv: column 3 ('b') is empty" in caplog.text
 
 
 @pytest.mark.parametrize(
