@@ -64,18 +64,24 @@ def mains_lines_hz(samples: np.ndarray, rate_hz: float, highest_hz: float) -> li
     ]
 
 
+def filter_sections(
+    rate_hz: float, band_hz: Sequence[float], notches_hz: Sequence[float]
+) -> np.ndarray:
+    """The band-pass and the notches, as second-order sections."""
+    sections = [signal.butter(2, band_hz, "bandpass", fs=rate_hz, output="sos")]
+    for line in notches_hz:
+        sections.append(signal.tf2sos(*signal.iirnotch(line, line / _NOTCH_WIDTH_HZ, rate_hz)))
+    return np.concatenate(sections)
+
+
 def filtered(
     samples: np.ndarray, rate_hz: float, band_hz: Sequence[float], notches_hz: Sequence[float]
 ) -> np.ndarray:
     """[time, channel] float32, without phase shift. A channel with NaN comes out as zeros."""
-    sections = [signal.butter(2, band_hz, "bandpass", fs=rate_hz, output="sos")]
-    for line in notches_hz:
-        sections.append(signal.tf2sos(*signal.iirnotch(line, line / _NOTCH_WIDTH_HZ, rate_hz)))
+    sections = filter_sections(rate_hz, band_hz, notches_hz)
     result = np.zeros(samples.shape, np.float32)
     for channel in np.flatnonzero(np.isfinite(samples).all(0)):
-        result[:, channel] = signal.sosfiltfilt(
-            np.concatenate(sections), samples[:, channel].astype(float)
-        )
+        result[:, channel] = signal.sosfiltfilt(sections, samples[:, channel].astype(float))
     return result
 
 

@@ -26,6 +26,7 @@ from datamodules.motor_units.separation import Separator, Source
 
 _EXTENDED_ROWS = 1000
 _STARTS_PER_ROUND = 16
+_STARTS_PER_BARREN_ROUND = 48  # who asks for many starts also waits longer for a new unit
 _EXCESS_OF_NOISE = 20.0  # a source fitted to mere noise reaches 17; real units had 38 or more
 _LONGEST_LAG_S = 0.05
 _JITTER_S = 0.0005
@@ -90,9 +91,8 @@ def decompose_emg(
 
     found: list[tuple[Source, UnitFilter]] = []
     for grid, channels, clean in grids:
-        extension = options.extension or min(max(math.ceil(_EXTENDED_ROWS / len(channels)), 4), 32)
-        separator = Separator(clean, rate_hz, extension, least_gap)
-        for source in _search(separator, rate_hz, options):
+        separator = Separator(clean, rate_hz, extension_for(len(channels), options), least_gap)
+        for source in search(separator, rate_hz, options):
             if 2 * shared_spikes(source.spikes, pulses, rate_hz) > len(source.spikes):
                 continue  # what is left of the stimulator's pulses
             delay = separator.delay(source.spikes)
@@ -102,7 +102,7 @@ def decompose_emg(
             found.append((source._replace(spikes=source.spikes + delay), unit))
 
     # Neighbouring grids can see the same unit.
-    kept = {id(each) for each in _distinct([source for source, _ in found], rate_hz, options)}
+    kept = {id(each) for each in distinct([source for source, _ in found], rate_hz, options)}
     found = [(source, unit) for source, unit in found if id(source) in kept]
     found.sort(key=lambda each: (order.index(each[1].grid), each[0].spikes[0]))
     trains = [
@@ -116,30 +116,34 @@ def decompose_emg(
     return Decomposition([train / rate_hz for train in trains], filters)
 
 
-def _search(separator: Separator, rate_hz: float, options: DecompositionSettings) -> list[Source]:
+def extension_for(channels: int, options: DecompositionSettings) -> int:
+    return options.extension or min(max(math.ceil(_EXTENDED_ROWS / channels), 4), 32)
+
+
+def search(separator: Separator, rate_hz: float, options: DecompositionSettings) -> list[Source]:
     random, barren = np.random.default_rng(options.seed), 0
     accepted: list[Source] = []
     for done in range(0, options.starts, _STARTS_PER_ROUND):
         sources = separator.search(min(_STARTS_PER_ROUND, options.starts - done), random)
-        plausible = [each for each in sources if _is_a_unit(each, rate_hz, options)]
-        new = _distinct(plausible, rate_hz, options, accepted)
+        plausible = [each for each in sources if is_a_unit(each, rate_hz, options)]
+        new = distinct(plausible, rate_hz, options, accepted)
         for source in new:
             separator.peel_off(source.spikes)
         accepted += new
         barren = 0 if new else barren + 1
-        if barren == 2:
+        if barren == max(options.starts // _STARTS_PER_BARREN_ROUND, 2):
             break
     # An artefact no larger than the units is found as one of them, and peeled off like one.
     units = []
     for source in separator.settle(accepted):
         if pulse_rate_hz := locked_rate_hz(source.spikes, rate_hz):
             warn_of_artefact(pulse_rate_hz)
-        elif _is_a_unit(source, rate_hz, options) and source.excess > _EXCESS_OF_NOISE:
+        elif is_a_unit(source, rate_hz, options) and source.excess > _EXCESS_OF_NOISE:
             units.append(source)
     return units
 
 
-def _is_a_unit(source: Source, rate_hz: float, options: DecompositionSettings) -> bool:
+def is_a_unit(source: Source, rate_hz: float, options: DecompositionSettings) -> bool:
     intervals = np.diff(source.spikes)
     short, usual, long = np.quantile(intervals, [0.25, 0.5, 0.75])
     return bool(
@@ -150,7 +154,7 @@ def _is_a_unit(source: Source, rate_hz: float, options: DecompositionSettings) -
     )
 
 
-def _distinct(
+def distinct(
     sources: list[Source],
     rate_hz: float,
     options: DecompositionSettings,

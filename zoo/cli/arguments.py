@@ -47,6 +47,15 @@ def _add_spike_choice(command: ArgumentParser) -> None:
     command.add_argument("--neuron", type=int, metavar="N", help="only this one's spikes")
 
 
+def _add_follow(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--follow-ms",
+        type=float,
+        metavar="MS",
+        help="skin: the live position of a moving touch is a mean over this long (default: 40)",
+    )
+
+
 def _add_chip(command: ArgumentParser) -> None:
     command.add_argument("--chip", choices=["emulator", "board"], default="emulator")
     command.add_argument(
@@ -115,6 +124,7 @@ def _parser() -> ArgumentParser:
     command.add_argument(
         "--ongoing", action="store_true", help="live: also print contacts in progress"
     )
+    _add_follow(command)
     command.add_argument(
         "--animate", type=Path, metavar="OUT.gif", help="skin: show the map and the estimate"
     )

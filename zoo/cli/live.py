@@ -16,13 +16,18 @@ from zoo.models.checks import check_strength
 _LATEST_SAMPLES = 6000  # kept, to say at the end why nothing was detected
 
 
+def stream_options(arguments: Namespace) -> dict[str, Any]:
+    options = {"seed": arguments.seed, "noise": arguments.noise, "rest": arguments.rest}
+    options |= {"multitouch": True} if arguments.multitouch else {}
+    return options | ({} if arguments.follow_ms is None else {"follow_ms": arguments.follow_ms})
+
+
 def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
     """Yield the results of each line of standard input. The first item, [], needs no line."""
     for option in ("trial", "spikes", "animate"):
         if getattr(arguments, option) is not None:
             raise InputError(f"--{option} is for files, not for standard input")
-    options = {"seed": arguments.seed, "noise": arguments.noise, "rest": arguments.rest}
-    options |= {"multitouch": True} if arguments.multitouch else {}
+    options = stream_options(arguments)
     episodic, stream = model.readout.outputs.episodic, None
     if arguments.rate_hz is not None:
         stream = model.stream(arguments.rate_hz, **options)
@@ -44,9 +49,8 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
                     if not np.isfinite(sample).all():
                         stream.knows_of_damage()  # the reader has named its line
                     rows = stream.advance(sample[None])
-                    rows = (
-                        sorted(rows + stream.ongoing) if shows_ongoing and stream.ongoing else rows
-                    )
+                    if shows_ongoing and (live := stream.live):
+                        rows = sorted(rows + live)
             latest.append(np.nan_to_num(sample, posinf=0, neginf=0))
             count, detected = count + 1, detected or (episodic and bool(rows))
             yield rows
@@ -57,5 +61,5 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
         if not (detected or (episodic and stream and stream.ongoing)):
             may_rest = episodic and stream is not None
             check_strength(model.encoder, [np.stack(latest)], model.inputs.removes_offset, may_rest)
-    if stream and not shows_ongoing:
+    if stream and (not shows_ongoing or stream.live != stream.ongoing):
         yield stream.ongoing

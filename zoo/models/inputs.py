@@ -15,6 +15,7 @@ from _somatozoo.names import named_clocks, normalise_name
 from zoo.encoders import SampleHold
 
 SAME_RATE = 0.05  # rates this close are one sensor's, on two clocks
+LIVE_SNAPSHOT_MS = 200.0  # for which a stream or an export holds a snapshot, at most
 
 
 class InputSpec(NamedTuple):
@@ -29,6 +30,13 @@ class InputSpec(NamedTuple):
     trained_on_snapshots: bool = False
     removes_offset: bool = False  # each recording's first sample is subtracted from it
     trial_s: float = 0.0  # how long a list of events lasts if it does not say
+
+    @property
+    def live_rate_hz(self) -> float | None:
+        """The rate that a stream or an export takes if it is given none, where that is known."""
+        if self.trained_on_snapshots and self.snapshot_ms:
+            return 1000 / min(self.snapshot_ms, LIVE_SNAPSHOT_MS)
+        return self.encoder_rate_hz or self.rate_hz
 
 
 class Resampler:

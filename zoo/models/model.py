@@ -69,17 +69,23 @@ class SpikingModel(Pipeline):
         return [row for result in results for row in result.rows]
 
     def stream(
-        self, rate_hz: float, *, seed: int = 0, noise: bool = True, **options: Any
+        self, rate_hz: float | None = None, *, seed: int = 0, noise: bool = True, **options: Any
     ) -> Stream:
         """Return a stream that takes one recording in chunks.
 
         Args:
+            rate_hz: by default the training data's. After training on snapshots, each sample is
+                then held for 200 ms, which is long enough for an answer.
             seed: that of the neurons' noise.
             noise: if false, the noise is replaced by its mean.
-            options: the decoder's own, such as a skin's `multitouch`; and `rest`. A skin's resting
-                level is followed unless that is "fixed", and with "start" the first sample is
-                taken for rest whatever it looks like.
+            options: the decoder's own, such as a skin's `multitouch` and `follow_ms`; and `rest`. A
+                skin's resting level is followed unless that is "fixed", and with "start" the first
+                sample is taken for rest whatever it looks like.
         """
+        if rate_hz is None and not self.inputs.counts:  # counts may be binned in any way
+            rate_hz = self.inputs.live_rate_hz
+        if rate_hz is None:
+            raise InputError("the sampling rate is missing; give it with rate_hz=")
         return Stream(self, rate_hz, seed=seed, noise=noise, **options)
 
     def interpret(self, recording: Mapping[str, Any]) -> dict[str, Any]:

@@ -99,7 +99,8 @@ class Stream:
         leaves the stream as it was.
 
         Returns:
-            For a map of the skin, the contacts that ended during the chunk and those in progress.
+            For a map of the skin, the contacts that ended during the chunk and those in progress,
+            which lie where their touch is now.
             For a model with one answer a trial, that answer from all samples so far, or None
             before the first. For any other, the chunk's new records.
         """

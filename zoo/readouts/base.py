@@ -111,6 +111,11 @@ class Decoder:
         """The records that later samples may still change, as they stand now."""
         raise NotImplementedError
 
+    @property
+    def live(self) -> list[Any]:
+        """The same records as a robot wants them: a contact lies where its touch is now."""
+        return self.ongoing
+
     def as_exported(self) -> Tensor:
         """Return the latest estimate [k], as an exported model gives it."""
         raise NotImplementedError

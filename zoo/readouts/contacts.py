@@ -10,6 +10,7 @@ from torch import Tensor
 
 from _somatozoo.settings import Settings
 from zoo.readouts.barycentre import BarycentreDetector
+from zoo.readouts.following import decays
 from zoo.readouts.outputs import Contact
 from zoo.readouts.peaks import MOST_CONTACTS, PeakDetector
 from zoo.readouts.skin_map import MapDecoder
@@ -22,6 +23,10 @@ _WINDOW_SIGMAS = 3.0  # in widths of a contact's bump
 class Decoding(Settings):
     """A config's `decoder` section. The defaults are the skin paper's, where it gives one."""
 
+    left_out_at_default = ("follow_ms",)
+
+    # The live position of a touch that moves is a mean over this long. Longer is steadier.
+    follow_ms: Annotated[float, Field(ge=1, le=1e6)] = 40.0
     tau_ms: PositiveFloat = 100.0
     threshold_hz: PositiveFloat = 0.02  # for the map's mean activity
     sharpness: Annotated[int, Field(ge=1, le=8)] = 1  # k in `contact_position_mm`
@@ -72,6 +77,8 @@ def contact_position_mm(
 class ContactDecoder(MapDecoder):
     """Decodes one recording, in chunks of any length, with a fixed amount of memory."""
 
+    spike_weight = 1.0  # as evidence that the touch has moved
+
     def __init__(
         self,
         settings: Decoding,
@@ -109,6 +116,8 @@ class ContactDecoder(MapDecoder):
             confirm_excess=excess_ms / dt_ms,
             bridge_steps=round(settings.bridge_ms / dt_ms),
             keep=settings.smoothing_per_ms**dt_ms,
+            decays=decays(settings.follow_ms, dt_ms),
+            spike_weight=self.spike_weight,
         )
 
     def push(self, step: np.ndarray, neuron: np.ndarray, steps: int) -> list[Contact]:
@@ -120,13 +129,26 @@ class ContactDecoder(MapDecoder):
         return self._as_contacts(self._tracker.open)
 
     @property
+    def live(self) -> list[Contact]:
+        """The contacts in progress, each where its touch is now.
+
+        One that the map no longer shows has its final place. A touch that has gone quiet beside
+        one that has not is left out, since it has been lifted or has moved on.
+        """
+        tracks, now = self._tracker.open, self._tracker.steps - 1
+        tracks = [each for each in tracks if each.last_step == now and not each.is_quiet] or tracks
+        return self._as_contacts(
+            [t._replace(counts=t.kept_counts) if t.last_step == now else t for t in tracks]
+        )
+
+    @property
     def running_mm(self) -> list[tuple[float, float]]:
-        """The running estimate of each contact in progress, which follows a touch that moves."""
+        """The paper's running estimate of each contact in progress."""
         return [track.running_mm for track in sorted(self._tracker.open, key=lambda t: t[:2])]
 
     def _as_contacts(self, tracks: list[Track]) -> list[Contact]:
         contacts, dt_ms = [], self._dt_ms
-        for first, last, (x_mm, y_mm), counts in tracks:
+        for first, last, (x_mm, y_mm), counts, *_ in tracks:
             if counts.any():
                 x_mm, y_mm = contact_position_mm(torch.from_numpy(counts), *self._map).tolist()
             contacts.append(

@@ -70,7 +70,7 @@ class MapDecoder(Decoder):
     @property
     def contacts(self) -> list[Contact]:
         """Every contact so far."""
-        return self.answer(self._ended)
+        return sorted(self._ended + self.touching)
 
     @property
     def ongoing(self) -> list[Contact]:
@@ -84,8 +84,8 @@ class MapDecoder(Decoder):
 
     def as_exported(self) -> Tensor:
         return torch.tensor(
-            next((c[1:] for c in self.touching), [torch.nan] * 4), dtype=torch.float64
+            next((c[1:] for c in self.live), [torch.nan] * 4), dtype=torch.float64
         )
 
     def answer(self, finished: list[Contact]) -> list[Contact]:
-        return sorted(finished + self.touching)
+        return sorted(finished + self.live)

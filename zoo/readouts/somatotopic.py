@@ -15,6 +15,7 @@ from _somatozoo.settings import Settings
 from zoo.readouts.barycentre import SILENT_HZ
 from zoo.readouts.base import State
 from zoo.readouts.contacts import ContactDecoder, Decoding, contact_position_mm
+from zoo.readouts.following import decays, place_moments, share_kept
 from zoo.readouts.skin_map import SkinMap
 from zoo.readouts.spatial_filter import FilteredDecoder
 
@@ -48,7 +49,7 @@ class MapSettings(Settings):
 class SomatotopicMap(SkinMap):
     """The map of Ortone et al. 2026, on which a contact raises a Gaussian bump of activity."""
 
-    decoder_options = ("multitouch",)
+    decoder_options = ("multitouch", "follow_ms")
     stored_names: ClassVar[Mapping[str, str]] = {
         name: f"map.{name}" for name in ("positions_mm", "centre_mm", "sigma_mm")
     }
@@ -61,7 +62,8 @@ class SomatotopicMap(SkinMap):
         self.register_buffer("centre_mm", torch.zeros(2))
         self.register_buffer("sigma_mm", torch.ones(()))
         numbers = ("steps", "total_hz", "first_step", "last_step", "excess", "alive", "confirmed")
-        self.state_widths = dict.fromkeys(numbers, 1) | {"counts": neurons}
+        self.state_widths = dict.fromkeys(numbers, 1) | dict.fromkeys(("counts", "kept_counts"), neurons)
+        self.state_widths |= dict.fromkeys(("kept", "quick", "slow"), 4)
 
     def place(self, positions_mm: np.ndarray, sigma_mm: float) -> None:
         self.positions_mm.copy_(torch.as_tensor(positions_mm))
@@ -77,8 +79,9 @@ class SomatotopicMap(SkinMap):
     def decoder(self, trial: int = 0, multitouch: bool = False, **options: Any) -> ContactDecoder:
         kind = FilteredDecoder if self.spatial_filter else ContactDecoder
         positions_mm = self.positions_mm.cpu().double().numpy()
+        settings = Decoding.parse(self.settings.model_dump() | options) if options else self.settings
         return kind(
-            self.settings, positions_mm, float(self.sigma_mm), self.dt_ms, multitouch, trial
+            settings, positions_mm, float(self.sigma_mm), self.dt_ms, multitouch, trial
         )
 
     def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
@@ -95,7 +98,16 @@ class SomatotopicMap(SkinMap):
         proven = seen & lasted & (excess >= settings.confirm_excess_ms / dt_ms)
         alive = seen | (was_confirmed & (now - last_step < round(settings.bridge_ms / dt_ms)))
         confirmed = alive & (was_confirmed | proven)
-        state = {
+        positions_mm = self.positions_mm.to(counts)
+        arriving = counts @ place_moments(positions_mm)
+        kept, kept_counts, windows = state["kept"] + arriving, state["kept_counts"] + counts, {}
+        for name, decay in zip(("quick", "slow"), decays(settings.follow_ms, dt_ms), strict=True):
+            windows[name] = (decay * state[name] + arriving) * alive
+            share = share_kept(kept, windows[name]) * alive
+            kept, kept_counts = share * kept, share * kept_counts
+        state = windows | {
+            "kept": kept,
+            "kept_counts": kept_counts,
             "steps": now + 1,
             "total_hz": total_hz * (total_hz > SILENT_HZ),
             "first_step": first_step,
@@ -105,8 +117,8 @@ class SomatotopicMap(SkinMap):
             "confirmed": confirmed.to(now),
             "counts": (state["counts"] + counts) * alive,
         }
-        positions_mm = self.positions_mm.to(counts)
+        shown = torch.where(seen, kept_counts, state["counts"])
         place_mm = contact_position_mm(
-            state["counts"], positions_mm, float(self.sigma_mm), settings.sharpness
+            shown, positions_mm, float(self.sigma_mm), settings.sharpness
         )
         return self.contact_in_progress(confirmed, state, place_mm), state

@@ -27,6 +27,8 @@ class FilteredDecoder(ContactDecoder):
     sticks out of the bump.
     """
 
+    spike_weight = 1 / _SHARES
+
     def __init__(
         self,
         settings: Decoding,

@@ -76,7 +76,7 @@ def write_animation(
 def _replay(
     skin_map: SomatotopicMap, spikes: Spikes, ends: np.ndarray, multitouch: bool
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """At each frame's end: the map as the decoder filters it, and the running estimates."""
+    """At each frame's end: the map as the decoder filters it, and the live positions."""
     decoder, settings = skin_map.decoder(multitouch=multitouch), skin_map.settings
     tau_ms = settings.peak_tau_ms if multitouch else settings.tau_ms
     decay = math.exp(-skin_map.dt_ms / tau_ms)
@@ -88,5 +88,5 @@ def _replay(
         activity_hz[frame] = activity_hz[frame - 1] * decay ** (end - start)
         np.add.at(activity_hz[frame], neuron[own], 1000 / tau_ms * decay ** (end - 1 - step[own]))
         decoder.push(step[own] - start, neuron[own], end - start)
-        estimates_mm.append(np.array(decoder.running_mm).reshape(-1, 2))
+        estimates_mm.append(np.array([each[-2:] for each in decoder.live]).reshape(-1, 2))
     return activity_hz[1:], estimates_mm

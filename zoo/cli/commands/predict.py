@@ -14,7 +14,7 @@ import numpy as np
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.files import replacing
 from datamodules.recordings import read_recording
-from zoo.cli.live import live_rows
+from zoo.cli.live import live_rows, stream_options
 from zoo.evaluation.report import csv_cell
 from zoo.loading import load_model
 from zoo.models import SpikingModel, TrialResult
@@ -31,6 +31,10 @@ def run(arguments: Namespace) -> None:
             raise InputError(f"--{option} is for skin models")
     if arguments.ongoing and not model.readout.outputs.episodic:
         raise InputError("--ongoing is for skin and cuneate models")
+    if arguments.follow_ms is not None and not (
+        arguments.ongoing and "follow_ms" in model.readout.decoder_options
+    ):
+        raise InputError("--follow-ms shapes a skin model's live position, which --ongoing prints")
     if arguments.file == "-":
         _print(model, live_rows(model, arguments))
     elif arguments.ongoing:
@@ -53,9 +57,7 @@ def _print(model: SpikingModel, results: Iterable[list[Any]]) -> None:
 def _file_rows(model: SpikingModel, arguments: Namespace) -> list[Any]:
     spikes_path, gif_path = arguments.spikes, arguments.animate
     record = spikes_path is not None or gif_path is not None
-    options = {"seed": arguments.seed, "noise": arguments.noise, "record": record}
-    options["rest"] = arguments.rest
-    options |= {"multitouch": True} if arguments.multitouch else {}
+    options = stream_options(arguments) | {"record": record}
     if gif_path and gif_path.suffix.lower() != ".gif":
         raise InputError(f"{gif_path}: --animate writes a GIF, so end the name with .gif")
     trained = model.provenance.get("data", {})
