@@ -6,11 +6,11 @@ from _somatozoo.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from datamodules.base import TrialDataModule
-    from datamodules.contractions import ForceDataModule
     from datamodules.labelled import TextureDataModule
     from datamodules.opening import FAMILIES, from_arrays, from_dataset, load
     from datamodules.presses import CuneateDataModule, SkinDataModule
     from datamodules.settings import DataSettings
+    from datamodules.unit_contractions import ForceDataModule
 
 __all__ = [
     "FAMILIES",

@@ -1,4 +1,4 @@
-"""The datamodule of motor units with force, which is split in time as well as by trial."""
+"""What the datamodules with force share: they are split in time as well as by trial."""
 
 import dataclasses
 import functools
@@ -15,13 +15,10 @@ from _somatozoo.errors import InputError, concerning
 from datamodules.base import Arrays, TrialDataModule
 from datamodules.motor_units.force import aligned, cropped, in_pct_mvc, with_sound_force
 from datamodules.motor_units.hyser_download import CREDIT, LICENCE
-from datamodules.motor_units.own import as_arrays
-from datamodules.motor_units.readers import holds_motor_units, join, read_units
 from datamodules.motor_units.recording import Recording
 from datamodules.recordings import HYSER
 from datamodules.settings import ForceDataSettings
 from datamodules.splits import TEST, TRAIN, VALIDATION, complete_split, fold_split
-from datamodules.store import write_store
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +27,8 @@ _VALIDATION_BLOCK_S = 0.25
 _SHORTEST_PART_S = 1.0
 
 
-class ForceDataModule(TrialDataModule):
-    """Contractions of one set of motor units. A batch is one trial, with no batch axis:
+class ContractionDataModule(TrialDataModule):
+    """Trials with force. A batch is one trial, with no batch axis:
 
     spike_times_s  [spike], sorted
     spike_units    [spike], positions in the layout's `unit_ids`
@@ -39,7 +36,7 @@ class ForceDataModule(TrialDataModule):
     force_rate_hz
     duration_s
     scored         [time]: whether the sample belongs to this part of the split
-    layout         the units' ids, groups and fingers, and the fingers' names
+    layout         of motor units: their ids, groups and fingers, and the fingers' names
     windows        how many windows of the trial make one update
     trial          its number in the file
 
@@ -47,10 +44,10 @@ class ForceDataModule(TrialDataModule):
     beginning, so that a decoder has its history.
     """
 
-    family = "force"
     simulator = "hand_sim"
     settings_type = ForceDataSettings
     settings: ForceDataSettings
+    recording: Recording  # with the force in %MVC
 
     def __init__(
         self, path: str | Path | Arrays | None = None, *, seed: int = 0, **settings: Any
@@ -59,22 +56,10 @@ class ForceDataModule(TrialDataModule):
         if self.settings.force_path:  # as it will be found from any folder
             absolute = str(Path(self.settings.force_path).expanduser().resolve())
             self.settings = self.settings.model_copy(update={"force_path": absolute})
-        recording = self._read(self.arrays or self.source, self.settings)
-        self._fingerprint, self._layout = recording.digest(), recording.layout()
-        with concerning(self.settings.path):
-            self.recording = self._labelled(recording)
 
-    @classmethod
-    def _read(cls, source: Path | Arrays | None, settings: ForceDataSettings) -> Recording:
-        if source is None:
-            return settings.simulator.simulate()
-        force_path = cls.locate(settings.force_path) if settings.force_path else None
-        options = settings.rate_hz, force_path, settings.decompose, settings.decomposition
-        return read_units(source, *options)
-
-    @classmethod
-    def recognises(cls, path: Path) -> bool:
-        return holds_motor_units(path)
+    @property
+    def force_file(self) -> Path | None:
+        return self.locate(self.settings.force_path) if self.settings.force_path else None
 
     def _labelled(self, recording: Recording) -> Recording:
         settings, rate_hz = self.settings, recording.force_rate_hz
@@ -107,10 +92,6 @@ class ForceDataModule(TrialDataModule):
     @property
     def marks(self) -> np.ndarray | None:
         return self.recording.split
-
-    @property
-    def fingerprint(self) -> str:
-        return self._fingerprint
 
     def describe(self) -> dict[str, Any]:
         hyser = {"name": HYSER, "credit": CREDIT, "licence": LICENCE}
@@ -157,7 +138,6 @@ class ForceDataModule(TrialDataModule):
             "spike_times_s": trial.spike_times_s,
             "spike_units": trial.spike_units,
             "duration_s": self.recording.events(trial).duration_s,
-            "layout": self._layout,
             "trial": int(number),
             "force_pct_mvc": trial.force.astype(np.float32),
             "force_rate_hz": rate_hz,
@@ -204,13 +184,3 @@ class ForceDataModule(TrialDataModule):
         if len(self) == 1 and trained_on != self.fingerprint:
             return self.loader([0])
         return super().evaluation_dataloader(trained_on)
-
-    @classmethod
-    def convert(cls, names: Sequence[str], out: Path, rate_hz: float | None) -> str:
-        settings = [ForceDataSettings.parse({"path": n, "rate_hz": rate_hz}) for n in names]
-        recording = join([cls._read(cls.locate(each.path), each) for each in settings], names)
-        if recording.has_force and recording.force_rate_hz is None:
-            raise InputError(f"{names[0]}: the force's rate is missing; give it with --rate-hz")
-        write_store(out, cls.family, as_arrays(recording))
-        force = f"force in {len(recording.fingers)} columns" if recording.has_force else "no force"
-        return f"{len(recording.trials)} trials, {len(recording.unit_ids)} motor units, {force}"

@@ -7,6 +7,7 @@ import logging
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,12 +38,14 @@ def read_samples(
     channels: int,
     trained: Mapping[str, Any] | None = None,
     rate_hz: float | None = None,
+    mends_channels: bool = False,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Each line's number and [channel] values, with no waiting for the next line.
 
     Blank lines and # comments are skipped. Titles and a header may come first. The header's
     channels are matched to those of the model's training data, which is `trained`. A torn line
-    and a sample that a clock shows to be lost are NaN.
+    and a sample that a clock shows to be lost are NaN. If the model `mends_channels`, a few of them
+    may be NaN for any time.
     """
     lines = (
         (number, line)
@@ -53,6 +56,10 @@ def read_samples(
     if first is None and above and not any(len(_split(x, 0)[1]) >= channels for _, x in above):
         first = above[0]  # no header after all, and the error below shows it
     rows = _rows(itertools.chain([first] if first else [], lines), above, channels, trained or {})
+    if mends_channels:
+        rows = (
+            r._replace(fault="") if r.fault and np.isnan(r.values).mean() < 0.5 else r for r in rows
+        )
     yield from _in_step(rows, channels, rate_hz)
 
 
@@ -106,17 +113,31 @@ def _rows(
                 if (unit := seconds_per_tick(names[k]) or math.isfinite(cell_seconds(cells[k])))
             ]
             counters, settled = [k for k in clocks if names[k] in COUNTERS], True
-        values, fault = np.array([cell_value(cells[column]) for column in columns], float), ""
-        for column, value in zip(columns, values.tolist(), strict=True):
-            if math.isfinite(value):
-                marks.note(cells[column], number)
-            elif not fault:
-                fault = f"line {number}, column {column + 1} is {cells[column][:40]!r}"
-                fault += ", where a number is needed"
+        values, fault = _values(cells, columns, number, marks)
         marks.check(delimiter)
         time_s = [_ticks(cells[k]) * unit for k, unit in timed[-1:]] or [math.nan]
         count = [_ticks(cells[k]) for k in counters[:1]] or [math.nan]
         yield _Row(number, values, fault, 1, time_s[0], count[0])
+
+
+def _values(
+    cells: list[str], columns: list[int], number: int, marks: DecimalMarks
+) -> tuple[np.ndarray, str]:
+    """Return a line's [channel] values, and what is wrong with the first that is no number."""
+    own = [cells[column] for column in columns]
+    text = "".join(own)
+    with suppress(ValueError):  # plain numbers, of which EMG sends 100,000 a second
+        if "_" not in text and np.isfinite(values := np.array([*map(float, own)])).all():
+            marks.note(text, number)
+            return values, ""
+    values, fault = np.array([*map(cell_value, own)], float), ""
+    for column, value in zip(columns, values.tolist(), strict=True):
+        if math.isfinite(value):
+            marks.note(cells[column], number)
+        elif not fault:
+            fault = f"line {number}, column {column + 1} is {cells[column][:40]!r}"
+            fault += ", where a number is needed"
+    return values, fault
 
 
 def _ticks(cell: str) -> float:

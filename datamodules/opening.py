@@ -12,17 +12,20 @@ from torch.utils.data import DataLoader, IterableDataset
 from _somatozoo.channels import column_names
 from _somatozoo.errors import InputError, suggestion
 from datamodules.base import TrialDataModule
-from datamodules.contractions import ForceDataModule
+from datamodules.emg_contractions import EmgDataModule
 from datamodules.labelled import GeneralDataModule, TextureDataModule
 from datamodules.motor_units import own
+from datamodules.motor_units.raw import has_several_trials
 from datamodules.presses import CuneateDataModule, SkinDataModule
 from datamodules.recordings import HYSER, locate
 from datamodules.signals import SignalDataModule
 from datamodules.trial_arrays import GENERAL, PRESSES
+from datamodules.unit_contractions import ForceDataModule
 
 FAMILIES: dict[str, type[TrialDataModule]] = {
     "skin": SkinDataModule,
     "force": ForceDataModule,
+    "emg": EmgDataModule,
     "texture": TextureDataModule,
     "cuneate": CuneateDataModule,
     "classifier": GeneralDataModule,
@@ -76,7 +79,7 @@ def from_arrays(**arrays_and_settings: Any) -> TrialDataModule:
     kind: type[TrialDataModule]
     names: tuple[str, ...]
     if given.keys() & {"spike_times_s", "emg"}:
-        kind, names = ForceDataModule, own.NAMES
+        kind, names = EmgDataModule if has_several_trials(given) else ForceDataModule, own.NAMES
     elif given.keys() & {"positions_mm", "sensor_positions_mm"}:
         kind, names = (
             SkinDataModule if "positions_mm" in given else CuneateDataModule,
@@ -102,6 +105,14 @@ def as_presses(data: TrialDataModule) -> TrialDataModule:
         return data
     settings = data.settings.model_dump(exclude_unset=True, exclude={"path"})
     return SkinDataModule(arrays | {"positions_mm": targets}, seed=data.seed, **settings)
+
+
+def for_family(data: TrialDataModule, family: str) -> TrialDataModule:
+    """Return a user's datamodule as the kind that a family learns from, where it can be both."""
+    if family == "emg" and isinstance(data, ForceDataModule):
+        settings = data.settings.model_dump(exclude_unset=True, exclude={"path"})
+        return EmgDataModule(data.arrays or data.settings.path, seed=data.seed, **settings)
+    return as_presses(data) if family in ("skin", "cuneate") else data
 
 
 def _with_groups(kind: type[TrialDataModule], settings: dict[str, Any]) -> dict[str, Any]:

@@ -33,6 +33,9 @@ SOURCES = {
     "force": Source(
         "hand_sim", "motor_units.simulator:HandSimulator", "motor_units.readers:read_spikes"
     ),
+    "emg": Source(
+        "hand_sim", "motor_units.raw:RawHandSimulator", "motor_units.raw:read_emg_trials"
+    ),
 }
 SOURCES |= dict.fromkeys(
     ("general", "classifier", "regressor"), Source(*_GRATINGS, "texture.readers:read_general")
@@ -60,12 +63,14 @@ def locate(name: str, simulator: str, announce: bool = True) -> Path | None:
 
 
 def read_trials(
-    family: str, name: str, rate_hz: float | None, channels: int | None = None
+    family: str, name: str, rate_hz: float | None, channels: int | None = None, **options: Any
 ) -> Trials:
     """Return checked trials, labelled or not. `channels` helps to spot an unnamed time column."""
     source = SOURCES[family]
     if path := locate(name, source.simulator):
-        trials = pkgutil.resolve_name(f"datamodules.{source.reader}")(path, rate_hz, channels)
+        trials = pkgutil.resolve_name(f"datamodules.{source.reader}")(
+            path, rate_hz, channels, **options
+        )
     else:
         simulated = pkgutil.resolve_name(f"datamodules.{source.simulator_class}")().simulate()
         trials = simulated if isinstance(simulated, Trials) else simulated.as_trials()
@@ -86,7 +91,8 @@ def read_recording(
     trained: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Return trials for a model's `interpret`. `trained` describes the model's training data."""
-    trials = read_trials(family, name, rate_hz, channels)
+    own_filters = {"trained": trained} if "decomposition" in (trained or {}) else {}
+    trials = read_trials(family, name, rate_hz, channels, **own_filters)
     with concerning(name):
         order = None if trained is None else order_for_model(trials.channel_names, trained)
     return trials.with_channels(order).as_recording()

@@ -98,4 +98,5 @@ SETTINGS: dict[str, type[DataSettings]] = {
     "classifier": GeneralDataSettings,
     "regressor": GeneralDataSettings,
     "force": ForceDataSettings,
+    "emg": ForceDataSettings,
 }

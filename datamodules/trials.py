@@ -42,6 +42,7 @@ class Trials:
     facts: Mapping[str, np.ndarray] = field(default_factory=dict)  # anything else, [trial, ...]
     # The signals before any repair. A model of the first release knows its data by their digest.
     unrepaired: "Trials | None" = None
+    may_have_losses: bool = False  # NaN is left for the model, which mends it
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -63,7 +64,8 @@ class Trials:
         """Return one trial of `signals`, `force_n` or `targets`, without padding and checked."""
         values = getattr(self, name)[index]
         values = values[: self.lengths[index]] if self.runs_over_time(name) else values
-        check_finite(f"trial {index} of '{name}'", values, ("sample", "channel"))
+        if not self.may_have_losses:
+            check_finite(f"trial {index} of '{name}'", values, ("sample", "channel"))
         return values
 
     def runs_over_time(self, name: str) -> bool:
@@ -114,7 +116,7 @@ class Trials:
 
     def as_arrays(self) -> dict[str, Any]:
         """Return the arrays of a user's file that holds these trials."""
-        left_out = ("target_axis", "events", "layout", "facts", "unrepaired")
+        left_out = ("target_axis", "events", "layout", "facts", "unrepaired", "may_have_losses")
         arrays = {
             f.name: getattr(self, f.name)
             for f in dataclasses.fields(self)

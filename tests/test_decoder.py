@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from zoo.evaluation.localisation import match_contacts
 from zoo.readouts import MapSettings, SomatotopicMap
@@ -69,6 +70,55 @@ def test_what_the_map_does_after_the_release_does_not_move_the_contact(skin_map)
     (contact,) = decode(skin_map, spikes)
     assert contact.end_s > 2.9
     assert contact[3:] == pytest.approx((40, 70), abs=1)
+
+
+def live_course(skin_map, spikes, **options):
+    """The live places after each 50 ms."""
+    decoder, places = skin_map.decoder(**options), []
+    for chunk in np.split(spikes, len(spikes) // 50):
+        decoder.push(*chunk.nonzero(), len(chunk))
+        places.append([contact[3:] for contact in decoder.live])
+    return places
+
+
+@pytest.mark.parametrize("multitouch", [False, True])
+def test_the_live_position_follows_a_jump_and_a_slide(skin_map, multitouch):
+    slide = [(3000 + 20 * k, 3020 + 20 * k, 100 - k, 40) for k in range(60)]  # 50 mm/s
+    spikes = poisson_spikes(skin_map, [(0, 2000, 30, 90), (2000, 3000, 100, 40), *slide], 4200, 40)
+    places = live_course(skin_map, spikes, multitouch=multitouch)
+    assert places[39] == [pytest.approx((30, 90), abs=1)]
+    assert places[43 + 2 * multitouch] == [pytest.approx((100, 40), abs=2)]
+    for frame in range(64, 84):
+        assert places[frame] == [pytest.approx((100 - 2.5 * (frame - 59), 40), abs=7)]
+
+
+def test_a_second_touch_joins_one_that_slides(skin_map):
+    slide = [(20 * k, 20 * k + 20, 20 + k / 2, 30) for k in range(100)]
+    spikes = poisson_spikes(skin_map, [*slide, (1000, 2000, 90, 100)], 2000, 40)
+    places = live_course(skin_map, spikes, multitouch=True)
+    assert len(places[19]) == 1
+    assert places[27] == [pytest.approx(each, abs=4) for each in [(55, 30), (90, 100)]]
+
+
+def test_a_still_press_is_steady_and_one_setting_trades_that_for_speed(skin_map):
+    spikes = poisson_spikes(skin_map, [(0, 4000, 40, 70), (4000, 5000, 70, 70)], 5000)
+    quick, usual, slow = (
+        np.array(live_course(skin_map, spikes, follow_ms=ms)[20:])[:, 0] for ms in (20, 40, 400)
+    )
+    # A plain 40 ms mean of these spikes would move by about 2 mm between frames.
+    assert np.linalg.norm(np.diff(usual[:60], axis=0), axis=1).mean() < 0.3
+    assert abs(quick[61, 0] - 70) < 3 and abs(usual[63, 0] - 70) < 3 < abs(slow[63, 0] - 70)
+
+
+def test_the_exported_step_gives_the_live_position(skin_map):
+    spikes = poisson_spikes(skin_map, [(50, 500, 30, 30), (500, 800, 90, 60)], 1700)
+    counts = torch.from_numpy(spikes).double()[:, None]
+    decoder, state = skin_map.decoder(), skin_map.resting_state(counts[0])
+    for fired, own in zip(spikes, counts, strict=True):
+        decoder.push(*fired[None].nonzero(), 1)
+        estimate, state = skin_map.step(own, state)
+        torch.testing.assert_close(estimate[0], decoder.as_exported(), equal_nan=True)
+    assert not decoder.touching
 
 
 def test_short_gaps_are_bridged_long_ones_split_and_blips_ignored(skin_map):

@@ -126,6 +126,31 @@ def test_a_contact_in_progress_is_printed_at_the_end_or_on_request(somatozoo, pi
     assert lines[-1] == last
 
 
+def test_real_snapshots_in_a_row_are_followed_within_a_fifth_of_a_second(
+    somatozoo, piped, real_data
+):
+    real_data("eflesh")
+    model = zoo.load_model("skin/accurate.eflesh")
+    data = data_for_model(model, {})
+    chosen = np.random.default_rng(0).choice(np.flatnonzero(data.split == 2), 20)
+    presses, live, default = [data[int(k)] for k in chosen], model.stream(100), model.stream()
+    errors_mm = []
+    for press in presses:
+        answers = live.push(press["signals"].repeat(20, 0)), default.push(press["signals"])
+        errors_mm += [np.linalg.norm(a[-1][3:] - press["positions_mm"][0]) for a in answers]
+        live.push(press["signals"].repeat(80, 0))
+    assert np.median(errors_mm[::2]) < 1.5 and np.median(errors_mm[1::2]) < 1.5
+    assert default.steps == 20 * 200
+
+    text, last_mm = as_text(np.repeat([each["signals"][0] for each in presses[:2]], 30, 0)), []
+    for follow_ms in (40, 4000):
+        piped(text)
+        command = "predict", "skin/accurate.eflesh", "-", "--rate-hz", 100, "--ongoing"
+        line = somatozoo(*command, "--follow-ms", follow_ms).out.splitlines()[-3]
+        last_mm.append(np.array(line.split(",")[3:], float) - presses[1]["positions_mm"][0])
+    assert np.linalg.norm(last_mm[0]) < 1.5 < np.linalg.norm(last_mm[1])
+
+
 def test_without_a_rate_each_line_is_a_snapshot(somatozoo, piped, tmp_path, real_data):
     real_data("eflesh")
     data = data_for_model(zoo.load("skin/accurate.eflesh"), {})

@@ -10,13 +10,13 @@ from torch.utils.data import DataLoader
 
 import zoo
 from tests.children import processes
+from tests.tiny_models import CONFIGS
 from tests.tiny_runs import TINY, uneven_files
 from zoo.config import load_config
-from zoo.registry import CHECKPOINTS, bundled_configs
+from zoo.registry import CHECKPOINTS
 from zoo.training import fit, prepare
 from zoo.wiring import data_for_model, open_data
 
-CONFIGS = list(bundled_configs())
 # The cuneate network learns by a local rule, without gradients or a loss.
 WITH_GRADIENTS = [name for name in CONFIGS if not name.startswith("cuneate/")]
 SHIPPED = [record for record in zoo.list_models() if record.sha256]

@@ -13,6 +13,7 @@ import zoo
 from _somatozoo.errors import InputError
 from datamodules import SkinDataModule
 from tests import skins
+from tests.tiny_models import CONFIGS
 from zoo.cli import main
 from zoo.config import load_config
 from zoo.families import SkinLocaliser
@@ -20,7 +21,7 @@ from zoo.registry import bundled_configs
 from zoo.training import fit, prepare
 from zoo.training.callbacks import EpochRecorder
 
-SKIN_CONFIGS = [name for name in bundled_configs() if name.startswith("skin/")]
+SKIN_CONFIGS = [name for name in CONFIGS if name.startswith("skin/")]
 
 
 @pytest.fixture(scope="module")

@@ -14,8 +14,10 @@ from zoo.families import TextureAfferent, task_class
 from zoo.registry import bundled_configs
 from zoo.wiring import open_data
 
+# The others start from a model or from raw EMG, and have test files of their own.
+CONFIGS = [name for name in bundled_configs() if name not in ("skin/recalibrate", "force/live")]
 # The cuneate network has no optimiser, and learns from one press after another on the CPU.
-GRADIENT_CONFIGS = [name for name in bundled_configs() if not name.startswith("cuneate/")]
+GRADIENT_CONFIGS = [name for name in CONFIGS if not name.startswith("cuneate/")]
 
 
 # The others are built from their authors' files.

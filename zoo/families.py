@@ -19,7 +19,7 @@ from zoo.presets.afferent import AFFERENT, AFFERENT_PROVENANCE, AfferentSettings
 from zoo.presets.base import Plain
 from zoo.readouts import SomatotopicMap
 from zoo.readouts.centroid import Estimate
-from zoo.tasks import Classify, DecodeForce, Localise, Plasticity, Regress, Task
+from zoo.tasks import Classify, DecodeEmg, DecodeForce, Localise, Plasticity, Regress, Task
 
 ZooModel = Task
 
@@ -127,6 +127,7 @@ class TextureAfferent(Task):
 FAMILIES: dict[str, type[Task]] = {
     "skin": SkinLocaliser,
     "force": ForceDecoder,
+    "emg": DecodeEmg,
     "texture": TextureClassifier,
     "cuneate": CuneateNucleus,
     "classifier": Classify,

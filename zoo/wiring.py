@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import datamodules
@@ -71,6 +72,17 @@ def data_for_model(model: SpikingModel, overrides: Mapping[str, Any]) -> "TrialD
     with concerning(data.settings.path):
         check_strength(model.encoder, trials, model.inputs.removes_offset, may_rest=False)
     return data
+
+
+def find_atlas(model: Any) -> None:
+    """Give a skin model of the first release its atlas, if its training data can be found."""
+    is_due = hasattr(model, "keep_atlas") and not model.settings.recalibrated
+    if is_due and "atlas" not in model.provenance and "data" in model.provenance:
+        with suppress(InputError):
+            data = data_for_model(model, {})
+            # A simulator's fingerprint depends on the machine.
+            if data.source is None or data.fingerprint == model.provenance["data"]["fingerprint"]:
+                model.keep_atlas(data)
 
 
 def model_and_data(name: str, overrides: Mapping[str, Any]) -> "tuple[Task, TrialDataModule]":

@@ -1,8 +1,10 @@
 """What a decomposition learned, and finding its motor units again in later EMG."""
 
+import base64
+import io
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -128,29 +130,46 @@ class Filters:
                 yield number, source, failed
                 failed = failed[:0]
 
-    def save(self, path: str | Path) -> None:
+    def as_text(self) -> str:
+        """Return the file that `save` writes, in Base64, as a checkpoint keeps it."""
         arrays: dict[str, Any] = {"filters_format": FILTERS_FORMAT, **vars(self)}
         arrays["units"] = len(self.units)
         for number, unit in enumerate(self.units):
             arrays |= {f"unit_{number}_{key}": value for key, value in unit._asdict().items()}
-        with replacing(Path(path)) as temporary, temporary.open("wb") as file:
-            np.savez(file, **arrays)
+        np.savez(file := io.BytesIO(), **arrays)
+        return base64.b64encode(file.getvalue()).decode()
+
+    def save(self, path: str | Path) -> None:
+        with replacing(Path(path)) as temporary:
+            temporary.write_bytes(base64.b64decode(self.as_text()))
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
         with concerning(path), parsing("file of filters"):
-            arrays = read_arrays(Path(path), ())
-            if "filters_format" not in arrays:
-                raise InputError("this file was not written by `decompose --save-filters`")
-            values = {key: each if each.ndim else each.item() for key, each in arrays.items()}
-            check_format_version(values["filters_format"], FILTERS_FORMAT, "file of filters")
-            units = [
-                UnitFilter(*(values[f"unit_{number}_{key}"] for key in UnitFilter._fields))
-                for number in range(values["units"])
-            ]
-            values["units"] = units
-            values["channel_names"] = tuple(map(str, values.get("channel_names", ())))
-            return cls(**{key: values[key] for key in cls.__dataclass_fields__})
+            return cls._from_arrays(read_arrays(Path(path), ()))
+
+    @classmethod
+    def kept_by(cls, trained: Mapping[str, Any]) -> dict[str, Self]:
+        """Return the filters in the description of a model's training data."""
+        with parsing("checkpoint's filters"):
+            return {
+                name: cls._from_arrays(np.load(io.BytesIO(base64.b64decode(text))))
+                for name, text in trained.get("decomposition", {}).get("filters", {}).items()
+            }
+
+    @classmethod
+    def _from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        if "filters_format" not in arrays:
+            raise InputError("this file was not written by `decompose --save-filters`")
+        values = {key: each if each.ndim else each.item() for key, each in arrays.items()}
+        check_format_version(values["filters_format"], FILTERS_FORMAT, "file of filters")
+        units = [
+            UnitFilter(*(values[f"unit_{number}_{key}"] for key in UnitFilter._fields))
+            for number in range(values["units"])
+        ]
+        values["units"] = units
+        values["channel_names"] = tuple(map(str, values.get("channel_names", ())))
+        return cls(**{key: values[key] for key in cls.__dataclass_fields__})
 
 
 class Decomposition(NamedTuple):

@@ -6,8 +6,9 @@ Hyser stores flexion as negative. Here flexion is positive, as in the paper's fi
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from _somatozoo.extras import require_extra
 from _somatozoo.names import FINGERS
 from datamodules.motor_units import own
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
+from datamodules.motor_units.filters import Decomposition, Filters
 from datamodules.motor_units.recording import (
     EMG,
     EXTENSOR,
@@ -103,7 +105,7 @@ def read_record(header: Path) -> Record:
     return Record(record.p_signal, float(record.fs), names, SIMULATED in record.comments)
 
 
-def _as_emg(record: Record) -> EMG:
+def as_emg(record: Record) -> EMG:
     """Channels go by their names (FD-8-8), never by their place in the file."""
     order = np.argsort(record.names, kind="stable")
     if not all(re.fullmatch(r"\w+-\d+-\d+", name) for name in record.names):
@@ -119,7 +121,10 @@ def read_record_as_arrays(header: Path, is_force: bool) -> dict[str, Any]:
         return {"force": -record.values, "rate_hz": record.rate_hz, "fingers": record.names}
     if is_force:
         return {"force": record.values, "rate_hz": record.rate_hz}
-    return {"emg": _as_emg(record)}
+    return {
+        "emg": (emg := as_emg(record)),
+        "channel_names": sorted(record.names) if emg.grids else None,
+    }
 
 
 def _sessions(path: Path) -> list[Path]:
@@ -148,9 +153,13 @@ def _mvc(folder: Path, finger: int, direction: str) -> float:
     return mvc
 
 
-def read_force(session: Path, finger: int, trial: int) -> Record:
-    """One task's force, with flexion positive: in %MVC, or in volts if there are no MVC records."""
-    record = _finger_force(session / f"1dof_force_finger{finger + 1}_sample{trial}.hea", finger)
+def read_force(session: Path, task: int, trial: int, finger: int | None = None) -> Record:
+    """The force in one finger's task, of that finger or another, with flexion positive.
+
+    It is in %MVC, or in volts if there are no MVC records.
+    """
+    finger = task if finger is None else finger
+    record = _finger_force(session / f"1dof_force_finger{task + 1}_sample{trial}.hea", finger)
     force = -record.values.astype(float)
     if folder := _mvc_folder(session):
         flexion, extension = (_mvc(folder, finger, way) for way in ("flexion", "extension"))
@@ -173,11 +182,18 @@ def _emg_header(session: Path, finger: int, trial: int) -> Path:
     return clean if clean.exists() and not raw.exists() else raw
 
 
-def read_session(path: Path, settings: DecompositionSettings) -> Recording:
-    """One subject's day. Trial k holds the k-th repeat of every finger's task, side by side.
+class Session(NamedTuple):
+    """One subject's day."""
 
-    As in the paper, each task's units are found in its first trial and tracked in the others.
-    """
+    folder: Path
+    fingers: list[int]
+    trials: list[int]
+    forces: list[list[Record]]  # [trial][finger]
+    headers: list[list[Path]]  # of the EMG, [finger][trial]
+
+
+def checked_session(path: Path) -> Session:
+    """Everything is checked here, before the slow part begins."""
     session, *others = _sessions(path)
     if others:
         raise InputError(
@@ -186,15 +202,33 @@ def read_session(path: Path, settings: DecompositionSettings) -> Recording:
     stems = (_FORCE_RECORD.fullmatch(file.stem) for file in session.glob("*.hea"))
     tasks = [(int(match[1]) - 1, int(match[2])) for match in stems if match]
     fingers, trials = sorted({task[0] for task in tasks}), sorted({task[1] for task in tasks})
-    # All is checked before the slow part begins.
     forces = [[read_force(session, finger, trial) for finger in fingers] for trial in trials]
     headers = [[_emg_header(session, finger, trial) for trial in trials] for finger in fingers]
     for header in (header for task in headers for header in task):
         _samples_file(header)
     if not _mvc_folder(session):
         log.warning("%s has no MVC records beside it, so its force stays in volts", session)
+    return Session(session, fingers, trials, forces, headers)
 
-    found = [_tracked(task, FINGERS[f], settings) for f, task in zip(fingers, headers, strict=True)]
+
+def session_units(
+    session: Session, settings: DecompositionSettings, known: Mapping[str, Filters]
+) -> Recording:
+    """Trial k holds the k-th repeat of every finger's task, side by side.
+
+    As in the paper, each task's units are found in its first trial and tracked in the others.
+    A model's `known` filters track its units in all of them.
+    """
+    _, fingers, trials, forces, headers = session
+    files = [f"filters_{FINGERS[finger]}.npz" for finger in fingers]
+    if known and sorted(known) != sorted(files):
+        raise InputError("the model's filters are not those of this session's fingers")
+    found = [
+        _tracked(task, FINGERS[finger], known[file])
+        if known
+        else _cached(task, FINGERS[finger], settings)
+        for finger, task, file in zip(fingers, headers, files, strict=True)
+    ]
     contractions = []
     for number, records in enumerate(forces):
         samples = min(len(record.values) for record in records)
@@ -216,10 +250,11 @@ def read_session(path: Path, settings: DecompositionSettings) -> Recording:
         unit_set=digest_of(task.unit_set for task in found),
         split=np.array([TRAIN] + [TEST] * (len(trials) - 1)) if len(trials) > 1 else None,
         simulated=forces[0][0].simulated,
+        filters={file: task.filters[""] for file, task in zip(files, found, strict=True)},
     )
 
 
-def _tracked(headers: Sequence[Path], finger: str, settings: DecompositionSettings) -> Recording:
+def _cached(headers: Sequence[Path], finger: str, settings: DecompositionSettings) -> Recording:
     """One finger's units in each of its trials. It takes a while, so the result is cached."""
     import pooch
 
@@ -229,26 +264,35 @@ def _tracked(headers: Sequence[Path], finger: str, settings: DecompositionSettin
     key = digest_of([finger, settings.model_dump(), *(pooch.file_hash(str(f)) for f in files)])
     cached = Path(pooch.os_cache("somatozoo")) / "motor_units" / f"{key}.h5"
     with suppress(InputError, OSError):
-        return own.from_arrays(read_store(cached), None)
+        filters = Filters.load(cached.with_suffix(".npz"))
+        return replace(own.from_arrays(read_store(cached), None), filters={"": filters})
 
-    first = _as_emg(read_record(headers[0]))
+    first = as_emg(read_record(headers[0]))
     if not first.grids or not set(first.grids) <= GRID_GROUPS.keys():
         raise InputError(f"{headers[0].name}: the channels must be named as Hyser's, like FD-8-8")
-    results = [decompose_emg(first, settings)]
-    filters = results[0].filters
-    if not filters.units:
+    found = decompose_emg(first, settings)
+    if not found.filters.units:
         raise InputError(f"{headers[0].name}: no motor units were found")
-    log.info("%s: %d motor units", finger, len(filters.units))
-    for header in headers[1:]:
+    log.info("%s: %d motor units", finger, len(found.filters.units))
+    recording = _tracked(headers[1:], finger, found.filters, [found])
+    with suppress(OSError):
+        write_store(cached, "force", own.as_arrays(recording))
+        found.filters.save(cached.with_suffix(".npz"))
+    return recording
+
+
+def _tracked(
+    headers: Sequence[Path], finger: str, filters: Filters, before: Sequence[Decomposition] = ()
+) -> Recording:
+    results = list(before)
+    for header in headers:
         with concerning(header.name):
-            results.append(filters.apply(*_as_emg(read_record(header))[:2]))
-    recording = Recording(
+            results.append(filters.apply(*as_emg(read_record(header))[:2]))
+    return Recording(
         [Contraction(*result.spikes()) for result in results],
         numbered(len(filters.units)),
         unit_groups=[GRID_GROUPS[unit.grid] for unit in filters.units],
         unit_fingers=[finger] * len(filters.units),
         unit_set=filters.name,
+        filters={"": filters},
     )
-    with suppress(OSError):
-        write_store(cached, "force", own.as_arrays(recording))
-    return recording

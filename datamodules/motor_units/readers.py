@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -15,13 +15,22 @@ import numpy as np
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import decode_text
 from datamodules.arrays import RAGGED, read_arrays, read_npy
+from datamodules.channels import order_for_model
 from datamodules.folders import entries
 from datamodules.formats import RECORDERS, TABLES, format_of, read_capture
 from datamodules.formats.edf import bids_recording
 from datamodules.motor_units import hyser, labs, own, recorders, table_form
 from datamodules.motor_units.conditioning import mended
 from datamodules.motor_units.decomposition import DecompositionSettings, decompose_emg
-from datamodules.motor_units.recording import EMG, Contraction, Recording, numbered
+from datamodules.motor_units.filters import Filters
+from datamodules.motor_units.recording import (
+    EMG,
+    Contraction,
+    Recording,
+    digest_of,
+    flatten,
+    numbered,
+)
 from datamodules.rates import agreed_rate, common_rate, resampled
 from datamodules.splits import joined_splits
 from datamodules.tables import normalise_name, read_table
@@ -29,35 +38,74 @@ from datamodules.trials import Trials
 
 log = logging.getLogger(__name__)
 
+FILTERS_FILE = "filters.npz"
 _OTB_NAMES = {"data", "description", "samplingfrequency"}
 _MUEDIT2_NAMES = {"discharge_times", "fsamp"}
 
 
-def read_units(
+class Opened(NamedTuple):
+    """A source that is read and checked, and whose EMG is not yet decomposed."""
+
+    content: Recording | hyser.Session
+    is_to_be_decomposed: bool
+    settings: DecompositionSettings
+    path: Path | None = None
+
+    def units(self, trained: Mapping[str, Any] | None = None) -> Recording:
+        """Return the recording with its units: a model's, if its `trained` data has filters."""
+        content, settings, filters = self.content, self.settings, Filters.kept_by(trained or {})
+        with concerning(self.path) if self.path else nullcontext():
+            digest = self._emg_digest() if filters or self.is_to_be_decomposed else ""
+            if trained and filters and digest == trained["decomposition"]["emg"]:
+                # Tracking sets its own thresholds, and would not give the very same spikes.
+                settings = DecompositionSettings.parse(trained["decomposition"]["settings"])
+                filters = {}
+            if isinstance(content, hyser.Session):
+                content = hyser.session_units(content, settings, filters)
+            elif content.emg and digest:
+                content = _decomposed(content, content.emg, settings, filters)
+            if not any(len(trial.spike_times_s) for trial in content.trials):
+                raise InputError("there are no motor units, or none of them fires")
+        return dataclasses.replace(content, emg=None, emg_digest=digest)
+
+    def _emg_digest(self) -> str:
+        if isinstance(self.content, hyser.Session):
+            return digest_of(hyser.read_record(own[0]).values for own in self.content.headers)
+        return digest_of([self.content.emg.samples]) if self.content.emg else ""
+
+
+def open_units(
     path: Path | Mapping[str, Any],
     rate_hz: float | None = None,
     force_path: Path | None = None,
     decompose: bool = False,
     settings: DecompositionSettings | None = None,
-) -> Recording:
-    """A recording with motor units. EMG is decomposed if it has none, or if `decompose` is set."""
-    settings = settings or DecompositionSettings()
-    with concerning(path) if isinstance(path, Path) else nullcontext():
-        if isinstance(path, Path) and hyser.is_session(path):
-            recording = hyser.read_session(path, settings)
-        else:
-            recording = read_file(path, rate_hz, force_path)
-            if decompose and not recording.emg:
-                raise InputError("this file holds no EMG to decompose")
-            if recording.emg and (decompose or not recording.unit_ids):
-                recording = _decomposed(recording, recording.emg, settings)
-        if not any(len(trial.spike_times_s) for trial in recording.trials):
-            raise InputError("there are no motor units, or none of them fires")
-    return dataclasses.replace(recording, emg=None)
+) -> Opened:
+    """EMG is to be decomposed if it comes without units, or if `decompose` is set."""
+    settings, file = settings or DecompositionSettings(), path if isinstance(path, Path) else None
+    with concerning(file) if file else nullcontext():
+        if file and hyser.is_session(file):
+            return Opened(hyser.checked_session(file), True, settings, file)
+        recording = read_file(path, rate_hz, force_path)
+        if decompose and not recording.emg:
+            raise InputError("this file holds no EMG to decompose")
+    return Opened(
+        recording, bool(recording.emg and (decompose or not recording.unit_ids)), settings, file
+    )
 
 
-def read_spikes(path: Path, rate_hz: float | None = None, channels: int | None = None) -> Trials:
-    return read_units(path, rate_hz).as_trials()
+def read_units(path: Path | Mapping[str, Any], *options: Any, **named: Any) -> Recording:
+    """A recording with motor units. The arguments are those of `open_units`."""
+    return open_units(path, *options, **named).units()
+
+
+def read_spikes(
+    path: Path,
+    rate_hz: float | None = None,
+    channels: int | None = None,
+    trained: Mapping[str, Any] | None = None,
+) -> Trials:
+    return open_units(path, rate_hz).units(trained).as_trials()
 
 
 def read_emg(path: str | Path, rate_hz: float | None = None) -> EMG:
@@ -81,20 +129,36 @@ def read_named_emg(path: Path, rate_hz: float | None) -> tuple[EMG, list[str] | 
     return emg, recording.emg_names
 
 
-def _decomposed(recording: Recording, emg: EMG, settings: DecompositionSettings) -> Recording:
+def _decomposed(
+    recording: Recording, emg: EMG, settings: DecompositionSettings, filters: Mapping[str, Filters]
+) -> Recording:
     if len(recording.trials) > 1:
         raise InputError("EMG must be a single trial")
-    log.info("decomposing %d channels of EMG", emg.samples.shape[1])
-    found = decompose_emg(emg, settings, recording.emg_names)
-    trial = Contraction(*found.spikes(), recording.trials[0].force, len(emg.samples) / emg.rate_hz)
-    ids = numbered(len(found.trains_s))
+    if filters:
+        log.info("finding the model's motor units with the filters of its training")
+        known = {"channel_names": next(iter(filters.values())).channel_names}
+        order = order_for_model(recording.emg_names, known) if known["channel_names"] else None
+        found = [
+            f.apply(emg.samples[:, order or slice(None)], emg.rate_hz) for f in filters.values()
+        ]
+    else:
+        log.info("decomposing %d channels of EMG", emg.samples.shape[1])
+        found = [decompose_emg(emg, settings, recording.emg_names)]
+        filters = {FILTERS_FILE: found[0].filters}
+    trains_s = [train_s for each in found for train_s in each.trains_s]
+    names = [each.name for each in filters.values()]
     return Recording(
-        [trial],
-        ids,
+        [
+            Contraction(
+                *flatten(trains_s), recording.trials[0].force, len(emg.samples) / emg.rate_hz
+            )
+        ],
+        numbered(len(trains_s)),
         recording.force_rate_hz,
         recording.fingers,
-        unit_set=found.filters.name,
+        unit_set=names[0] if FILTERS_FILE in filters else digest_of(names),
         why_no_force=recording.why_no_force,
+        filters=dict(filters),
     )
 
 

@@ -30,6 +30,11 @@ class EMG(NamedTuple):
     grids: Sequence[str] = ()  # each channel's grid; none means that there is one
     rejected: Sequence[int] = ()  # the channels that the file itself marks as bad
 
+    def with_channels(self, order: Sequence[int]) -> "EMG":
+        grids = [self.grids[k] for k in order] if len(self.grids) else ()
+        rejected = [place for place, k in enumerate(order) if k in self.rejected]
+        return EMG(self.samples[:, list(order)], self.rate_hz, grids, rejected)
+
 
 @dataclass
 class Recording:
@@ -48,6 +53,9 @@ class Recording:
     emg_names: list[str] | None = None  # its channels', where the file names them
     sources: np.ndarray | None = None  # [time, unit] at the force's rate, where a file stores them
     why_no_force: str = ""  # if the file has something in its place
+    # If we found the units: their `Filters` by the name of a file, and a digest of the EMG.
+    filters: dict[str, Any] = field(default_factory=dict)
+    emg_digest: str = ""
 
     def __post_init__(self) -> None:
         force = self.trials[0].force

@@ -46,6 +46,7 @@ class Encoder(nn.Module):
     channel_word: ClassVar[str] = "channels"  # for messages
     is_fitted: ClassVar[bool] = True  # whether it takes a baseline and scales from training data
     takes_afferent_spikes: ClassVar[bool] = False  # whether recorded spikes may bypass it
+    mends_losses: ClassVar[bool] = False  # whether NaN and wild values are left for it to handle
     baseline: Tensor  # [channel]: the signal without a stimulus
     largest: Tensor  # the largest departure from it in the training data
 

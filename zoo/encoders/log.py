@@ -11,6 +11,8 @@ from zoo.encoders.base import ENCODERS, Encoder, EncoderSettings
 
 
 class LogEncoding(EncoderSettings):
+    left_out_at_default = ("lead_samples",)
+
     kind: str = "log"
     rest_pa: float = 15.0
     range_pa: float = 35.0
@@ -18,6 +20,8 @@ class LogEncoding(EncoderSettings):
     quantile: Annotated[float, Field(gt=0, le=1)] = 0.99
     parts: Literal["both", "positive"] = "both"
     per_channel: bool = False  # a scale for each channel, for sensors of unequal gain
+    # The signal is carried on this far along its last step, so that afferents answer a ramp early.
+    lead_samples: Annotated[float, Field(ge=0, le=100)] = 0.0
 
 
 @ENCODERS.add("log")
@@ -37,6 +41,7 @@ class LogEncoder(Encoder):
     def __init__(self, settings: LogEncoding, channels: int, seed: int = 0) -> None:
         super().__init__(settings, channels)
         self.afferents = channels * (2 if settings.parts == "both" else 1)
+        self.memory = int(settings.lead_samples > 0)
         slope = settings.log_factor + 1
         self.u = _root_of_log(slope)
         self.register_buffer("scale", torch.ones(self.afferents))
@@ -63,6 +68,9 @@ class LogEncoder(Encoder):
         self.scale.copy_(scale.clamp(min=floor))
 
     def encode(self, signals: Tensor, rate_hz: float) -> Tensor:
+        if self.memory:
+            now, before = signals[..., 1:, :], signals[..., :-1, :]
+            signals = now + self.settings.lead_samples * (now - before)
         compressed = torch.log1p(self._parts(signals - self.baseline) * (self.u / self.scale))
         return self.settings.rest_pa + self.settings.range_pa / math.log1p(self.u) * compressed
 

@@ -14,6 +14,7 @@ _SOURCES = {
     "label": "labels: a folder for each class, an array 'labels', or a column 'label'",
     "targets": "targets: an array 'targets', or columns whose names begin with 'target'",
     "positions_mm": "contact positions: an array 'positions_mm', or columns x_mm and y_mm",
+    "emg": "raw EMG with force: open it with datamodules.load(path, family='emg')",
     "force_pct_mvc": "motor units with force: arrays 'spike_times_s' and 'force_pct_mvc'",
 }
 

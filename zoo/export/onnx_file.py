@@ -29,7 +29,10 @@ _CHECKED_TRIALS, _CHECKED_STEPS = 5, 1500
 
 def own_rate_hz(model: SpikingModel) -> float | None:
     """Return the rate of an export's input, if the model knows one."""
-    return model.inputs.live_rate_hz
+    spec = model.inputs
+    return (
+        model.held_rate_hz(0) if spec.trained_on_snapshots else spec.encoder_rate_hz or spec.rate_hz
+    )
 
 
 def write_onnx(model: SpikingModel, rate_hz: float, path: Path, notes: dict[str, str]) -> Agreement:

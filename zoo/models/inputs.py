@@ -30,6 +30,8 @@ class InputSpec(NamedTuple):
     trained_on_snapshots: bool = False
     removes_offset: bool = False  # each recording's first sample is subtracted from it
     trial_s: float = 0.0  # how long a list of events lasts if it does not say
+    # If the encoder gives spike counts: they are summed into steps, and wait for this many.
+    encoded_frame: int = 0
 
     @property
     def live_rate_hz(self) -> float | None:

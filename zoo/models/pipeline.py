@@ -36,6 +36,7 @@ class ModelState(NamedTuple):
     encoder: Any = None
     network: NetworkState | None = None
     rest: Any = None  # that of following the resting level
+    encoded: Tensor | None = None  # the encoder's spike counts that wait for their frame
 
 
 class Pipeline(nn.Module):
@@ -150,10 +151,18 @@ class Pipeline(nn.Module):
         bins = bins[:, -1:] if outputs.per_trial else bins
         raw = readout(counts, bins if outputs.per_trial else None)
         estimates = outputs.finished(raw, readout.bin_steps * bins[..., None].to(raw)).to(counts)
+        steps = self.steps_after(torch.arange(1, state.samples + 1), rate_hz)
+        return outputs.shaped(estimates, -(-steps // readout.bin_steps))
+
+    def steps_after(self, samples: Any, rate_hz: float) -> Any:
+        """Return how many steps the network has taken after `samples`, a number or a tensor."""
         resampler = Resampler(self.inputs, rate_hz)
+        given = resampler.given_after(samples)
+        if self.inputs.encoded_frame:
+            resampler = self._into_steps(resampler.rate_hz)
+            given = resampler.given_after(given)
         steps, per = self.hold(resampler.rate_hz).steps_per_sample.as_integer_ratio()
-        given = resampler.given_after(torch.arange(1, state.samples + 1))
-        return outputs.shaped(estimates, -(-given * steps // (per * readout.bin_steps)))
+        return -(-given * steps // per)
 
     def run(
         self,
@@ -192,7 +201,7 @@ class Pipeline(nn.Module):
         check_channels(signals, self.encoder)
         # Values on a GPU are not looked at while training, for which the host would have to wait.
         look = signals.numel() and (signals.is_cpu or not self.training)
-        if look:
+        if look and not self.encoder.mends_losses:
             check_finite(signals, state.samples)
         if self.inputs.removes_offset and signals.shape[1]:
             offset = signals[:, :1].clone() if state.offset is None else state.offset
@@ -233,9 +242,17 @@ class Pipeline(nn.Module):
             state = state._replace(encoder=carried)
         else:
             values = values.new_zeros(len(values), 0, self.encoder.afferents)
-        hold = self.hold(resampler.rate_hz)
-        sample_of_step = hold.sample_of_step(values.shape[1], resampler.given_after(before))
+        before = resampler.given_after(before)
+        if self.inputs.encoded_frame:
+            resampler = self._into_steps(resampler.rate_hz)
+            values, waiting = resampler.run(values, before, state.encoded)
+            state, before = state._replace(encoded=waiting), resampler.given_after(before)
+        sample_of_step = self.hold(resampler.rate_hz).sample_of_step(values.shape[1], before)
         return network, {population: values}, sample_of_step, state
+
+    def _into_steps(self, rate_hz: float) -> Resampler:
+        step_hz, frame = 1000 / self.network.graph.dt_ms, self.inputs.encoded_frame
+        return Resampler(InputSpec(encoder_rate_hz=step_hz, counts=True, frame=frame), rate_hz)
 
     def held_rate_hz(self, rate_hz: float) -> float:
         """Return the rate itself or, for 0, the rate at which a sample lasts as a snapshot does."""

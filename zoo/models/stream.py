@@ -124,7 +124,8 @@ class Stream:
             check_channels(samples, model.encoder)
         counts, reach = model.inputs.counts, model.encoder.plausible_reach
         # A snapshot has no neighbours from which to mend it.
-        if self._rate_hz != model.held_rate_hz(0) or self._held.last is not None:
+        is_over_time = self._rate_hz != model.held_rate_hz(0) or self._held.last is not None
+        if is_over_time and not model.encoder.mends_losses:
             values = (samples.float() if samples.dtype == torch.bfloat16 else samples).cpu().numpy()
             reach = reach if self._check_range and not counts else math.inf
             mended, held, damage = bridged(

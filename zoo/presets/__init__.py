@@ -3,7 +3,7 @@
 from _somatozoo.errors import InputError, suggestion
 from zoo.presets.base import ModelSettings
 from zoo.presets.cuneate import CuneateSettings
-from zoo.presets.force import ForceSettings
+from zoo.presets.force import EmgSettings, ForceSettings
 from zoo.presets.general import ClassifierSettings, RegressorSettings
 from zoo.presets.skin import SkinSettings
 
@@ -11,6 +11,7 @@ from zoo.presets.skin import SkinSettings
 PRESETS: dict[str, type[ModelSettings]] = {
     "skin": SkinSettings,
     "force": ForceSettings,
+    "emg": EmgSettings,
     "texture": ClassifierSettings,
     "cuneate": CuneateSettings,
     "classifier": ClassifierSettings,

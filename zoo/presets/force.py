@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import PositiveFloat, PositiveInt, model_validator
 
 from _somatozoo.settings import Settings
+from zoo.encoders.emg import MotorUnitTracker, Tracking
 from zoo.encoders.motor_units import MotorUnits
 from zoo.learning.contractions import ForceLearning
 from zoo.models import InputSpec, SpikingModel
@@ -65,7 +66,24 @@ class ForceSettings(ModelSettings):
         directions = {n: network.layout.sizes[n] for n in DIRECTIONS if n in sizes["routes"]}
         layout = ReadoutLayout(directions, FingerForces(sizes["fingers"]), dt_ms, self.frame_steps)
         readout = ForceReadout(layout, own.tau_ms, sizes["peak_pct_mvc"] / own.peak_rate_hz)
+        return self.of_spikes(sizes, network, readout)
+
+    def of_spikes(self, sizes: Plain, network: Network, readout: ForceReadout) -> SpikingModel:
+        """Return these parts as a model that takes the units' spike counts."""
+        step_hz = 1000 / network.graph.dt_ms
         inputs = InputSpec(
-            UNITS, sizes.get("rate_hz"), 1000 / dt_ms, counts=True, frame=self.frame_steps
+            UNITS, sizes.get("rate_hz"), step_hz, counts=True, frame=self.frame_steps
         )
         return SpikingModel(MotorUnits(sizes), network, readout, inputs)
+
+
+class EmgSettings(ForceSettings):
+    """The same decoder, behind an encoder that finds the motor units in raw EMG."""
+
+    encoder: Tracking = Tracking()
+
+    def assemble(self, sizes: Plain, seed: int = 0) -> SpikingModel:
+        decoder, rate_hz = super().assemble(sizes, seed), sizes["rate_hz"]
+        inputs = InputSpec(UNITS, rate_hz, rate_hz, encoded_frame=self.frame_steps)
+        encoder = MotorUnitTracker(self.encoder, sizes)
+        return SpikingModel(encoder, decoder.network, decoder.readout, inputs)

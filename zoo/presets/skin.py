@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, SerializeAsAny, model_validator
 
 from zoo.encoders import ENCODERS, EncoderSettings, LogEncoding
+from zoo.encoders.recalibrated import Recalibrated
 from zoo.learning.map_objective import MapLearning
 from zoo.models import InputSpec, SpikingModel
 from zoo.network import Network
@@ -17,11 +18,14 @@ from zoo.readouts.skin_map import OUTPUT
 class SkinSettings(ModelSettings):
     """Signals -> encoder -> `afferents` -> any graph -> the `output` map -> contacts."""
 
+    left_out_at_default = ("recalibrated",)
+
     encoder: Annotated[SerializeAsAny[EncoderSettings], ENCODERS.choice("log")] = LogEncoding()
     map: MapSettings = MapSettings()
     decoder: Decoding = Decoding()
     learning: MapLearning = MapLearning()
     snapshot_ms: Annotated[float, Field(gt=0, le=1e5)] = 2000.0  # how long a snapshot is held
+    recalibrated: bool = False  # a linear map of the signals comes before the encoder
 
     @model_validator(mode="after")
     def _afferents_reach_the_output(self) -> Self:
@@ -37,6 +41,7 @@ class SkinSettings(ModelSettings):
 
     def assemble(self, sizes: Plain, seed: int = 0) -> SpikingModel:
         encoder, neurons = self.encoder.build(sizes["channels"], seed), sizes["map_neurons"]
+        encoder = Recalibrated(encoder) if self.recalibrated else encoder
         graph = self.network.with_sizes({INPUT: encoder.afferents, OUTPUT: neurons})
         inputs = InputSpec(
             rate_hz=sizes.get("rate_hz"),

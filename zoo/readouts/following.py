@@ -35,12 +35,12 @@ def place_moments(positions_mm: Tensor) -> Tensor:
 
 
 def share_kept(kept: Tensor, window: Tensor) -> Tensor:
-    """Return the share [batch, 1] of the kept spikes that stays. This is what `thin` is quick at."""
+    """Return the share [batch, 1] of the kept spikes that stays, as `thin` does quickly."""
     spikes, own = window[..., :1], kept[..., :1].clamp(min=_TINY)
     mean_mm = kept[..., 1:3] / own
     shift = window[..., 1:3] - spikes * mean_mm
     spread = window[..., 3:] - ((window[..., 1:3] + shift) * mean_mm).sum(1, True)
-    # An exponential window of weight n is as steady as 2n spikes, and each axis has half the spread.
+    # An exponential window of weight n is as steady as 2n spikes, and an axis has half the spread.
     has_moved = 4 * (shift * shift).sum(1, True) > _CHANCE * spread + 1e-6
     return torch.where(has_moved & (spikes < own), spikes / own, 1.0)
 

@@ -83,9 +83,7 @@ class MapDecoder(Decoder):
         return ended
 
     def as_exported(self) -> Tensor:
-        return torch.tensor(
-            next((c[1:] for c in self.live), [torch.nan] * 4), dtype=torch.float64
-        )
+        return torch.tensor(next((c[1:] for c in self.live), [torch.nan] * 4), dtype=torch.float64)
 
     def answer(self, finished: list[Contact]) -> list[Contact]:
         return sorted(finished + self.live)

@@ -62,7 +62,9 @@ class SomatotopicMap(SkinMap):
         self.register_buffer("centre_mm", torch.zeros(2))
         self.register_buffer("sigma_mm", torch.ones(()))
         numbers = ("steps", "total_hz", "first_step", "last_step", "excess", "alive", "confirmed")
-        self.state_widths = dict.fromkeys(numbers, 1) | dict.fromkeys(("counts", "kept_counts"), neurons)
+        self.state_widths = dict.fromkeys(numbers, 1) | dict.fromkeys(
+            ("counts", "kept_counts"), neurons
+        )
         self.state_widths |= dict.fromkeys(("kept", "quick", "slow"), 4)
 
     def place(self, positions_mm: np.ndarray, sigma_mm: float) -> None:
@@ -79,10 +81,10 @@ class SomatotopicMap(SkinMap):
     def decoder(self, trial: int = 0, multitouch: bool = False, **options: Any) -> ContactDecoder:
         kind = FilteredDecoder if self.spatial_filter else ContactDecoder
         positions_mm = self.positions_mm.cpu().double().numpy()
-        settings = Decoding.parse(self.settings.model_dump() | options) if options else self.settings
-        return kind(
-            settings, positions_mm, float(self.sigma_mm), self.dt_ms, multitouch, trial
+        settings = (
+            Decoding.parse(self.settings.model_dump() | options) if options else self.settings
         )
+        return kind(settings, positions_mm, float(self.sigma_mm), self.dt_ms, multitouch, trial)
 
     def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
         """Advance the single-touch decoder by one step."""

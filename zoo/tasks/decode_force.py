@@ -48,22 +48,24 @@ class DecodeForce(GradientTask):
         super().__init__(settings, sizes, seed)
         self.unit_ids: list[str] = list(sizes["unit_ids"])  # the columns of `predict`
         self.fingers: list[str] = list(sizes["fingers"])
-        self.baselines = LinearBaselines(self.channels, len(self.fingers))
+        self.baselines = LinearBaselines(len(self.unit_ids), len(self.fingers))
         self._count_synapses(np.random.default_rng(seed))
 
     @classmethod
     def for_data(cls, settings: Plain, batches: Batches, seed: int = 0) -> Self:
         needed(first := next(iter(batches)), "force_pct_mvc")
-        # The loader repeats trials to fill an epoch.
-        distinct: dict[int, Any] = {
-            int(b["trial"]): b for b in getattr(batches, "dataset", batches)
-        }
-        layout = first["layout"]
-        trials = [_contraction(distinct[n], layout) for n in sorted(distinct)]
+        trials = [as_contraction(each, first["layout"]) for each in distinct_trials(batches)]
+        return cls.for_contractions(settings, trials, first["layout"], seed)
+
+    @classmethod
+    def for_contractions(
+        cls, settings: Plain, trials: list[Contraction], layout: Plain, seed: int
+    ) -> Self:
+        """Return an untrained task for the units and fingers of `layout`."""
         # The baselines stop no training early, so they learn from the validation blocks too.
         inputs = np.concatenate([features(each.spikes, each.frames) for each in trials], 1)
         force = np.concatenate([each.labels()[0] for each in trials])
-        sizes = {**layout, **plan(layout, inputs[0], force), "rate_hz": trials[0].force_rate_hz}
+        sizes = {"rate_hz": trials[0].force_rate_hz, **layout, **plan(layout, inputs[0], force)}
         task = cls(settings, sizes, seed)
         task.baselines.fit(inputs, force, units_of_fingers(layout))
         return task
@@ -82,7 +84,7 @@ class DecodeForce(GradientTask):
 
     def contraction(self, batch: Batch) -> Contraction:
         """Return a batch with its units and fingers in the model's order, or refuse other units."""
-        return _contraction(batch, self.sizes)
+        return as_contraction(batch, self.sizes)
 
     def recordings(self, batch: Batch) -> list[tuple[Any, float]]:
         return [(self.contraction(batch).spikes, self._step_hz)]
@@ -151,11 +153,16 @@ class DecodeForce(GradientTask):
 
     def score(self, batches: Batches, seed: int = 0, noise: bool = True) -> list[ScoredEstimates]:
         scored: list[ScoredEstimates] = []
+        decoder = self.settings.of_spikes(self.sizes, self.network, self.readout)
         for batch in batches:
             trial = self.contraction(batch)
-            if not scored and not (self.is_running and self.trainer.validating):
+            if (
+                "layout" in batch
+                and not scored
+                and not (self.is_running and self.trainer.validating)
+            ):
                 warn_of_unproven_units(self.sizes, batch["layout"])
-            stream = Stream(self, self._step_hz, seed=seed, noise=noise, trial=trial.number)
+            stream = Stream(decoder, self._step_hz, seed=seed, noise=noise, trial=trial.number)
             stream.push(trial.spikes)
             estimates = {SPIKING: stream.estimates.numpy()}
             estimates |= self.baselines(features(trial.spikes, trial.frames))
@@ -201,6 +208,20 @@ class DecodeForce(GradientTask):
             counts, outputs, lambda own: self.loss(own, force, scored), FRAME_S, exerted & scored
         )
 
+    def about_decomposition(self) -> str:
+        """Return, for the report, where the spikes came from and whether that was causal."""
+        if not (own := self.provenance["data"].get("decomposition")):
+            return (
+                "The spikes came with the data. If they were found offline, the decomposition was "
+                "not causal, and a live decoder would do worse; force/live measures that."
+            )
+        return (
+            f"The decomposition was not causal: its {len(self.unit_ids)} motor units were found "
+            "offline, in whole recordings with any test part, so a live decoder would do worse; "
+            f"force/live measures that. The filters are kept in the model and in "
+            f"{', '.join(own['filters'])}, and are used on later EMG. {sentence(own['shortfall'])}"
+        )
+
     def report_sections(self, data: Any, scored: list[ScoredEstimates]) -> list[Section]:
         from zoo.reports.activity import activity_figure
         from zoo.reports.regression import course_figure, error_table
@@ -209,11 +230,13 @@ class DecodeForce(GradientTask):
         units = [*map(len, units_of_fingers(self.sizes)), None]
         labels = [f"{name}\n" * (len(self.fingers) > 1) + "force (%MVC)" for name in self.fingers]
         spikes = self.contraction(data[shown.trial]).spikes
+        decoder = self.settings.of_spikes(self.sizes, self.network, self.readout)
         return [
+            Section("Decomposition", self.about_decomposition()),
             Section(
                 "Against the baselines",
                 "Test RMSE in %MVC, every 50 ms. Least squares sees each unit's count in the last "
-                "100 ms, and ridge its 200 ms exponential trace. All three decoders are causal.",
+                "100 ms, and ridge its 200 ms exponential trace. All three use only past spikes.",
                 table=[
                     {"finger": row["finger"], "units": n} | row
                     for row, n in zip(table, units, strict=False)
@@ -228,12 +251,22 @@ class DecodeForce(GradientTask):
                 "Spikes",
                 f"The motor units and the decoder's neurons in trial {shown.trial}, finger by "
                 "finger from the bottom.",
-                activity_figure(self, spikes, self._step_hz, shown.trial)[0],
+                activity_figure(decoder, spikes, self._step_hz, shown.trial)[0],
             ),
         ]
 
 
-def _contraction(batch: Batch, own: Mapping[str, Any]) -> Contraction:
+def sentence(text: str) -> str:
+    return text and f"{text[0].upper()}{text[1:]}."
+
+
+def distinct_trials(batches: Batches) -> list[Batch]:
+    """Return each batch once, as a loader repeats trials to fill an epoch."""
+    distinct = {int(each["trial"]): each for each in getattr(batches, "dataset", batches)}
+    return [distinct[number] for number in sorted(distinct)]
+
+
+def as_contraction(batch: Batch, own: Mapping[str, Any]) -> Contraction:
     """`own` is the layout of the model's units and fingers."""
 
     def array(name: str) -> np.ndarray:

@@ -3,6 +3,7 @@
 import logging
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,8 @@ from zoo.encoders import SampleHold
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed, offset_removed
 from zoo.evaluation.localisation import ScoredPress
 from zoo.evaluation.report import Section
+from zoo.evaluation.skin_baselines import PressMeans, press_means
+from zoo.learning import atlas
 from zoo.learning.augmentation import superpose
 from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson, map_lesson
 from zoo.learning.count_rule import count_rule_loss
@@ -75,6 +78,34 @@ class Localise(PressTask, GradientTask):
         task.encoder.fit([data.pressed], data.baseline)
         task.readout.place(grid_mm, layout.sigma_spacings * spacing_mm)
         return task
+
+    def note_data(self, data: Any) -> None:
+        before = self.provenance.get("data", {}).get("fingerprint")
+        super().note_data(data)
+        if before != data.fingerprint and not self.settings.recalibrated:
+            self.keep_atlas(data)
+
+    def keep_atlas(self, data: Any) -> None:
+        """Keep some of the training presses in `provenance`, from which to recalibrate later."""
+        trials, rest = np.flatnonzero(data.split == 0), self.encoder.baseline.cpu().numpy()
+        self.provenance.pop("atlas", None)
+        if len(trials) < atlas.LEAST_PRESSES or self.channels > atlas.MOST_CHANNELS:
+            return
+        trials = np.random.default_rng(0).permutation(trials)[: atlas.MOST_PRESSES]
+        with torch.random.fork_rng(devices=[]):  # a loader draws a seed
+            batches = ({**b, "signals": self.admitted(b)} for b in data.loader(np.sort(trials)))
+            signals, positions_mm = self.press_means(batches)
+        if len(signals) >= atlas.LEAST_PRESSES:
+            self.provenance["atlas"] = atlas.Atlas(positions_mm, signals - rest).as_text()
+
+    @staticmethod
+    def press_means(batches: Batches) -> PressMeans:
+        """Return the mean signals and the place of each trial that has one contact."""
+        parts = []
+        for batch in batches:
+            is_single = (~batch["positions_mm"][..., 0].isnan()).sum(1).numpy() == 1
+            parts.append([each[is_single] for each in press_means([batch])])
+        return PressMeans(*map(np.concatenate, zip(*parts, strict=True)))
 
     def has_outputs_of(self, other: Task) -> bool:
         """The other's map serves if it has the same sensors, and covers these presses."""
