@@ -1,6 +1,7 @@
 """What a robot or a prosthesis gets, on real recordings: python benchmarks/live.py"""
 
 import argparse
+import itertools
 import logging
 import time
 
@@ -11,6 +12,7 @@ import zoo
 
 SKIN = "skin/accurate.eflesh"
 QUIET = {"trainer.enable_progress_bar": False}
+FOLLOW_MS = 20, 40, 100
 TEST_FROM_S, CHUNK = 16.1, 33  # 16 ms at 2048 Hz
 
 
@@ -28,17 +30,23 @@ def position(jumps: int) -> None:
     """Hold test snapshots for a second each, and read the live position every 100 ms."""
     model, (signals, places_mm) = zoo.load_model(SKIN), snapshots(2)
     chosen = np.random.default_rng(0).permutation(len(signals))[:jumps]
-    for follow_ms in (20, 40, 100):
+    random = np.random.default_rng(0)
+    held = np.repeat(signals[chosen], 100, 0)
+    noisy = held + 0.2 * signals.std(0) * random.standard_normal(held.shape)
+    for (name, own), follow_ms in itertools.product(
+        {"real": held, "noisy": noisy}.items(), FOLLOW_MS
+    ):
         stream = model.stream(100, follow_ms=follow_ms)
-        answers = [stream.push(np.tile(signals[k], (10, 1))) for k in np.repeat(chosen, 10)]
+        answers = [stream.push(chunk) for chunk in np.split(own, 10 * jumps)]
         live_mm = np.reshape(
-            [a[-1][3:] if a else (np.inf, np.inf) for a in answers], (jumps, 10, 2)
-        )[1:]
-        errors_mm = np.median(np.linalg.norm(live_mm - places_mm[chosen[1:], None], axis=2), 0)
-        moves_mm = np.linalg.norm(np.diff(live_mm[:, 4:], axis=1), axis=2)
+            [a[-1][3:] if a else (np.nan, np.nan) for a in answers], (jumps, 10, 2)
+        )
+        errors_mm = np.linalg.norm(live_mm - places_mm[chosen, None], axis=2)[1:, [0, 1, 4, 9]]
+        moves_mm = np.linalg.norm(np.diff(live_mm[:, 6:], axis=1), axis=2)
         print(
-            f"follow_ms {follow_ms}: median error 0.1, 0.2, 0.5 and 1 s after a jump "
-            f"{errors_mm[[0, 1, 4, 9]].round(2)} mm; then {moves_mm.mean():.2f} mm in 100 ms"
+            f"{name}, follow_ms {follow_ms}: median error 0.1, 0.2, 0.5 and 1 s after a jump "
+            f"{np.median(np.nan_to_num(errors_mm, nan=np.inf), 0).round(2)} mm; "
+            f"a still press moves {np.nanmean(moves_mm):.2f} mm in 100 ms"
         )
 
 
@@ -76,9 +84,7 @@ def force(variants: int, updates: int) -> None:
         data = datamodules.from_arrays(
             emg=emg, force=truth, rate_hz=rate_hz, test_from_s=TEST_FROM_S
         )
-        search = zoo.config.load_config("force/live").data["decomposition"]
-        overrides = QUIET | {"updates": updates, "data.decomposition": search}
-        model = zoo.train("force/live", data, overrides=overrides)
+        model = zoo.train("force/live", data, overrides=QUIET | {"updates": updates})
         late, cases = (np.arange(len(emg)) / rate_hz - TEST_FROM_S)[:, None], {"as it is": emg}
         if not variant:
             cases["heights falling by 30 %"] = emg * (1 - 0.3 * late.clip(0, 10) / 10)

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from torch.utils.data import DataLoader
@@ -17,7 +17,7 @@ from datamodules.motor_units.force import aligned, cropped, in_pct_mvc, with_sou
 from datamodules.motor_units.hyser_download import CREDIT, LICENCE
 from datamodules.motor_units.recording import Recording
 from datamodules.recordings import HYSER
-from datamodules.settings import ForceDataSettings
+from datamodules.settings import DataSettings, ForceDataSettings
 from datamodules.splits import TEST, TRAIN, VALIDATION, complete_split, fold_split
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class ContractionDataModule(TrialDataModule):
     """
 
     simulator = "hand_sim"
-    settings_type = ForceDataSettings
+    settings_type: ClassVar[type[DataSettings]] = ForceDataSettings
     settings: ForceDataSettings
     recording: Recording  # with the force in %MVC
 

@@ -19,6 +19,7 @@ from datamodules.motor_units.force import cropped
 from datamodules.motor_units.hyser import GRID_GROUPS
 from datamodules.motor_units.raw import read_raw, simulate_raw
 from datamodules.motor_units.recording import digest_of, numbered
+from datamodules.settings import EmgDataSettings
 from datamodules.splits import TRAIN, VALIDATION
 
 log = logging.getLogger(__name__)
@@ -39,6 +40,7 @@ class EmgDataModule(ContractionDataModule):
     """
 
     family = "emg"
+    settings_type = EmgDataSettings
 
     def __init__(
         self, path: str | Path | Arrays | None = None, *, seed: int = 0, **settings: Any

@@ -91,6 +91,17 @@ class ForceDataSettings(DataSettings):
         return self
 
 
+class CausalDecompositionSettings(DecompositionSettings):
+    """Only the training part is decomposed, so the search is longer and admits less clear units."""
+
+    starts: PositiveInt = 192
+    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.88
+
+
+class EmgDataSettings(ForceDataSettings):
+    decomposition: CausalDecompositionSettings = CausalDecompositionSettings()
+
+
 SETTINGS: dict[str, type[DataSettings]] = {
     "skin": SkinDataSettings,
     "cuneate": CuneateDataSettings,
@@ -98,5 +109,5 @@ SETTINGS: dict[str, type[DataSettings]] = {
     "classifier": GeneralDataSettings,
     "regressor": GeneralDataSettings,
     "force": ForceDataSettings,
-    "emg": ForceDataSettings,
+    "emg": EmgDataSettings,
 }

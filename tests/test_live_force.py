@@ -14,7 +14,6 @@ import datamodules
 import zoo
 from datamodules.motor_units import Filters, HandSimulator, write_hyser
 from datamodules.motor_units.emg_simulator import simulate_emg
-from datamodules.opening import for_family
 
 HAND = HandSimulator(seed=2, fingers=1, trials=2, duration_s=12, flexor_units=12, extensor_units=8)
 RATE_HZ = 2048
@@ -61,6 +60,7 @@ def test_it_works_across_trials_and_the_metrics_are_those_of_the_stream(run, mod
     metrics, rows = json.loads((run / "metrics.json").read_text()), model.predict(EMG, RATE_HZ)
     assert metrics["rmse_pct_mvc"] == pytest.approx(rmse(rows), abs=1e-4)
     assert rmse(rows) < 0.35 * LATER["force_pct_mvc"].std()
+    assert "envelope" in metrics["baseline"]["name"]
     assert "The decomposition was causal" in (run / "report.html").read_text()
     np.savez(run.parent / "later.npz", **LATER)
     again = somatozoo("evaluate", run, "--data.path", run.parent / "later.npz", "--json").out
@@ -103,7 +103,7 @@ def test_the_test_part_takes_no_part_in_training():
         data = datamodules.from_arrays(
             **arrays, test_from_s=5, decomposition=SEARCH["data.decomposition"]
         )
-        models.append(zoo.build("force/live", for_family(data, "emg")).state_dict())
+        models.append(zoo.build("force/live", data).state_dict())
     torch.testing.assert_close(*models, rtol=0, atol=0)
 
 
@@ -173,7 +173,7 @@ def test_an_offline_run_keeps_its_filters_for_later_recordings(somatozoo, tmp_pa
     out, later = tmp_path / "run", tmp_path / "later.npz"
     task = zoo.train("force/adexp", tmp_path / "first.npz", out=out, overrides=QUICK)
     assert "The decomposition was not causal" in (out / "report.html").read_text()
-    spikes = Filters.kept_by(task.provenance["data"])["filters.npz"].apply(EMG, RATE_HZ).spikes()
+    spikes = Filters.load(out / "filters.npz").apply(EMG, RATE_HZ).spikes()
     counts = np.zeros((12_000, task.channels))
     np.add.at(counts, ((1000 * spikes[0] + 1e-9).astype(int), spikes[1]), 1)
     expected = task.predict(counts, 1000)
@@ -187,11 +187,10 @@ def test_an_offline_run_keeps_its_filters_for_later_recordings(somatozoo, tmp_pa
 
 @pytest.mark.parametrize("config", ["force/live", "force/adexp"])
 def test_too_few_channels_are_named_with_the_envelopes_score(config, caplog):
-    family = "emg" if "live" in config else "force"
     advice = r"That is too few.*envelope.*RMSE of \d.*general/regressor"
     zoo.build(
         config,
-        for_family(datamodules.from_arrays(**FIRST | {"emg": FIRST["emg"][:, 16:28]}), family),
+        datamodules.from_arrays(**FIRST | {"emg": FIRST["emg"][:, 16:28]}),
         overrides=SEARCH,
     )
     assert re.search(advice, caplog.text)
@@ -199,7 +198,7 @@ def test_too_few_channels_are_named_with_the_envelopes_score(config, caplog):
     with pytest.raises(zoo.InputError, match=advice):
         zoo.build(
             config,
-            for_family(datamodules.from_arrays(**FIRST | {"emg": noise}), family),
+            datamodules.from_arrays(**FIRST | {"emg": noise}),
             overrides=SEARCH,
         )
 
@@ -221,4 +220,8 @@ def test_real_emg_in_chunks_of_16_ms(real_data):
         rows = stream.push(batch["emg"][end - 33 : end])
         now = batch["force_pct_mvc"][end, 0]
         misses += [row.force_pct_mvc - now for row in rows if row.time_s > 16.1]
-    assert np.sqrt(np.mean(np.square(misses))) <= 2.4
+    assert (
+        np.sqrt(np.mean(np.square(misses)))
+        <= 2.4
+        < task.provenance["metrics"]["baseline"]["rmse_pct_mvc"]
+    )

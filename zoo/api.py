@@ -10,7 +10,7 @@ import torch
 
 from _somatozoo.errors import InputError, concerning
 from datamodules import TrialDataModule
-from datamodules.opening import as_presses
+from datamodules.opening import for_family
 from zoo.config import RunConfig, load_config, section
 from zoo.presets import preset
 from zoo.presets.general import GeneralSettings
@@ -21,7 +21,7 @@ from zoo.training.fine_tuning import sections_to_adopt
 from zoo.training.fit import starting_model
 from zoo.training.repeats import repeats_of, train_repeats
 from zoo.training.testing import tested
-from zoo.wiring import fetched, open_data
+from zoo.wiring import fetched, find_atlas, open_data
 
 log = logging.getLogger(__name__)
 
@@ -132,6 +132,13 @@ def _config(
     if init is not None:
         given["init"] = str(init) if isinstance(init, str | Path) else None
     config = load_config(name, given)
+    if config.inherit:
+        start = starting_model(config, _start(config, init))
+        if start is None or start.family != config.family:
+            raise InputError(
+                f"{name} starts from a trained {config.family} model; name it with --init"
+            )
+        config = config.inheriting(start.hparams["settings"])
     with concerning(name):
         settings = preset(config.family).parse(config.model, "model")
     if isinstance(settings, GeneralSettings) and (init is not None or config.init):
@@ -146,7 +153,7 @@ def _config(
 
 def _data(config: RunConfig, data: Data, overrides: Mapping[str, Any] | None) -> TrialDataModule:
     if isinstance(data, TrialDataModule):
-        data = as_presses(data) if config.family in ("skin", "cuneate") else data
+        data = for_family(data, config.family)
         return data.with_settings(data.seed or config.seed, **section("data", overrides or {}))
     if not isinstance(data, str | Path | None):
         raise InputError(
@@ -157,10 +164,11 @@ def _data(config: RunConfig, data: Data, overrides: Mapping[str, Any] | None) ->
 
 
 def _start(config: RunConfig, init: Init) -> Task | None:
-    if isinstance(init, Task):
-        return init
-    if not isinstance(init, str | Path | None):
+    if not isinstance(init, Task | str | Path | None):
         raise InputError("`init` must be a name, a path, or a model from zoo.load")
-    if config.init:
+    start = init if isinstance(init, Task) else None
+    if start is None and config.init:
         fetched(config.init)
-    return None
+    if config.model.get("recalibrated") and not config.inherit:
+        find_atlas(start := starting_model(config, start))
+    return start

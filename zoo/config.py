@@ -32,15 +32,28 @@ class RunConfig(Settings):
     # The CPU time after which no further conventional model is tried. 0 fits none.
     baseline_s: NonNegativeFloat = 60.0
     init: str | None = None  # a model whose weights training starts from
+    inherit: bool = False  # `model` holds only what is to differ from that model's section
     model: dict[str, Any]
     data: dict[str, Any] = Field(default_factory=dict)
     trainer: dict[str, Any] = Field(default_factory=dict)
 
     def plain(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude=set() if self.init else {"init"})
+        return self.model_dump(
+            mode="json", exclude={"inherit"} | (set() if self.init else {"init"})
+        )
+
+    def inheriting(self, model: Mapping[str, Any]) -> "RunConfig":
+        """Return this config with its `model` section laid over that one."""
+        return self.model_copy(update={"model": _merged(model, self.model), "inherit": False})
 
     def as_yaml(self) -> str:
         return yaml.safe_dump(self.plain(), sort_keys=False, default_flow_style=None)
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
+        return changes
+    return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
 
 
 class _Loader(yaml.SafeLoader):

@@ -36,6 +36,4 @@ model:
 data:
   path: hand_sim
   batch_size: 10
-  # Only the training part is decomposed, so the search is longer and admits less clear units.
-  decomposition: {starts: 192, min_silhouette: 0.88}
   simulator: {fingers: 1}

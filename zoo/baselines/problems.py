@@ -72,7 +72,7 @@ class Problem:
 
     def metrics(self, scored: list[Any]) -> dict[str, Any]:
         """Return those of the task's metrics that a conventional model has."""
-        return self.task.summarise(scored)
+        return {key: x for key, x in self.task.summarise(scored).items() if key != "response_ms"}
 
     def beside(self, ours: Any, theirs: Any) -> Any:
         """Return one of our scored trials, with the baseline's estimates for a report to draw."""
@@ -245,7 +245,7 @@ class Force(Problem):
     learns_from_validation = True
 
     def metrics(self, scored: list[Any]) -> dict[str, Any]:
-        others = [f"{name}_rmse" for name in BASELINES]
+        others = [f"{name}_rmse" for name in BASELINES] + ["spike_delay_ms"]
         return {key: each for key, each in super().metrics(scored).items() if key not in others}
 
     def examples(self, batch: Batch) -> Iterator[Example]:

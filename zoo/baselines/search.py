@@ -31,6 +31,9 @@ def best_baseline(task: Any, data: Any, ours: list[Any], seconds: float) -> Base
     problem, began = problem_of(task), time.process_time()
     if problem is None or not len(problem.scores(ours)[1]):
         return None
+    if hasattr(type(data), "envelope"):  # of raw EMG, which tunes it on stretches of its own
+        name, estimates, _, tried = data.envelope
+        return Baseline(name, problem, list(map(problem.scored, ours, estimates)), tried)
     training, validation = (
         _examples(problem, x) for x in (data.first_epoch(), data.val_dataloader())
     )

@@ -19,6 +19,7 @@ from zoo.training.callbacks import EpochRecorder
 from zoo.training.distributed import SameRun, together
 from zoo.training.fine_tuning import started_from
 from zoo.training.identity import shared_facts
+from zoo.training.recalibration import recalibrated
 from zoo.training.trainer import as_stored, new_trainer, quiet_lightning, refusing_misfits
 
 log = logging.getLogger(__name__)
@@ -45,13 +46,18 @@ def new_task(config: RunConfig, data: Any, init: Task | None = None) -> Task:
     """Return the config's task for a datamodule. `init` takes the place of the config's own."""
     if (init := starting_model(config, init)) is not None:
         data.match_channels(init.provenance.get("data", {}), only_if_same=True)
+    recalibrates, name = config.model.get("recalibrated"), config.init or "the given model"
     with torch.random.fork_rng(devices=[]):  # for a user's own part, which may draw from it
         torch.manual_seed(config.seed)
-        task = task_class(config.family).for_data(config.model, data.first_epoch(), config.seed)
+        if recalibrates:
+            task = recalibrated(config.model, data, init, config.seed)
+            task.provenance["init"] = {"model": name, "made_anew": []}
+        else:
+            task = task_class(config.family).for_data(config.model, data.first_epoch(), config.seed)
     config = config.model_copy(update={"trainer": as_stored(config.trainer)})
-    task.provenance = {"config": config.plain() | {"model": task.hparams["settings"]}}
+    task.provenance |= {"config": config.plain() | {"model": task.hparams["settings"]}}
     task.note_data(data)
-    return task if init is None else started_from(task, init, config.init or "the given model")
+    return task if init is None or recalibrates else started_from(task, init, name)
 
 
 def prepare(

@@ -1,5 +1,6 @@
 """The folder that `somatozoo train` writes."""
 
+import base64
 import json
 import logging
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from _somatozoo.errors import InputError
-from _somatozoo.files import check_output, protecting, write_text
+from _somatozoo.files import check_output, protecting, replacing, write_text
 from _somatozoo.folders import check_free, sole_writer
 from zoo.baselines import Baseline
 from zoo.checkpoint import read_checkpoint, save_model
@@ -120,6 +121,11 @@ class RunFolder:
             for stale in (self.report, self.metrics):
                 stale.unlink(missing_ok=True)
             save_model(model, self.model)  # first, so that no fault in a test trial can lose it
+            for name, text in (
+                model.provenance["data"].get("decomposition", {}).get("filters", {}).items()
+            ):
+                with replacing(self.path / name) as temporary:
+                    temporary.write_bytes(base64.b64decode(text))
             write_text(self.history, table_as_csv(run.recorder.history))
             try:
                 self.result = tested(model, data, run.config.baseline_s, self.known_baseline)
