@@ -128,6 +128,8 @@ class Adapter:
         defaults = {key: getattr(self.recipe, key) for key in Tuning.model_fields}
         if on_target and self.recipe.on_board and self.circuit.name != "nominal":
             defaults["updates"], defaults["batch_size"] = self.recipe.on_board
+            for key in ("weight_step", "threshold_step_hz"):
+                defaults[key] *= self.recipe.on_board_steps
         given = self.settings.tuning if on_target else self.settings.retraining
         return Tuning(**(defaults | given.model_dump(exclude_none=True)))
 

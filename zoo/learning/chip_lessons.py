@@ -31,6 +31,7 @@ class ChipRecipe(NamedTuple):
     readout_step: float = 0.04
     # The (updates, batch size) on the target chip, whose time is dear, if not the retraining's.
     on_board: tuple[int, int] | None = None
+    on_board_steps: float = 1.0  # how many times larger the chip's steps are in those few updates
     # The maps of the skin, with their excitatory and inhibitory time constants on the chip.
     maps: Mapping[str, tuple[float, float]] = {}
 
