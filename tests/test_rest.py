@@ -34,7 +34,16 @@ def test_real_presses_keep_their_places_under_offsets_and_drift(name, real_data)
     for drift in (0.005, OFFSETS, 0.01 * ramp, ramp * OFFSETS):
         moved_mm = np.linalg.norm(places_mm(model, signals + drift) - unchanged, axis=1)
         assert len(moved_mm) == 13 and (moved_mm < 2).sum() >= 12
-    assert len(places_mm(model, signals[:3000] + 0.005, rest="fixed")) == 1
+
+
+def test_real_presses_keep_their_places_whatever_the_noise(model, real_data):
+    signals = read_presses(real_data("forearm-presses"), 100).trial(0)
+    first, *others = (places_mm(model, signals, seed=seed) for seed in range(4))
+    assert min((np.linalg.norm(each - first, axis=1) < 3).sum() for each in others) >= 12
+
+
+def test_a_fixed_rest_takes_an_offset_for_a_press(model):
+    assert len(places_mm(model, CLEAN + OFFSETS, rest="fixed")) == 1
 
 
 @pytest.mark.parametrize("drift_nm", [0, 0.01])

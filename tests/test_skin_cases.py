@@ -251,11 +251,7 @@ def test_tables_of_presses_hold_the_same_trials(caplog):
 
 
 def trained(name, updates=300):
-    return zoo.train(
-        "skin/accurate",
-        SKIN / name,
-        overrides={"updates": updates, "trainer.check_val_every_n_epoch": 25},
-    )
+    return zoo.train("skin/accurate", SKIN / name, overrides={"updates": updates})
 
 
 def error_mm(task):
