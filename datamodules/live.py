@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from _somatozoo.errors import InputError
-from _somatozoo.names import COUNTERS, named_clocks, seconds_per_tick
+from _somatozoo.names import COUNTERS, hints_at_time, named_clocks, seconds_per_tick
 from datamodules.channels import channel_names, order_for_model
 from datamodules.repair import longest_gap
 from datamodules.tables import normalise_name
 from datamodules.tables.cells import DecimalMarks, cell_seconds, cell_value, is_number
 from datamodules.tables.loggers import ros_columns
+from datamodules.tables.serial import unframed
 
 log = logging.getLogger(__name__)
 
@@ -198,6 +199,8 @@ def _header(
 
     number, names = max(rows, key=merit)
     columns = _channel_columns(names)
+    if len(plain := [k for k in columns if not hints_at_time(names[k])]) == channels:
+        columns = plain
     order = order_for_model(channel_names([names[k] for k in columns], len(columns)), trained)
     columns = columns if order is None else [columns[k] for k in order]
     if len(columns) != channels:
@@ -276,7 +279,7 @@ def _lines(pipe: io.BufferedReader) -> Iterator[str]:
             if first and not sound and line.endswith("\ufffd"):  # and nothing after it
                 raise UnicodeError
             first = False
-            yield sound
+            yield unframed(sound)
     except UnicodeError:
         raise InputError("line 1 is not text") from None
     finally:

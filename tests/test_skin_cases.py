@@ -10,6 +10,7 @@ import pytest
 
 import datamodules
 import zoo
+from datamodules.live import read_samples
 from datamodules.skin.readers import read_presses
 from tests.cases import SKIN, warnings
 
@@ -174,6 +175,12 @@ def test_what_scripts_print_is_read_as_the_clean_file(layout, tmp_path, caplog):
     presses = read_presses(tmp_path / "log")
     np.testing.assert_array_equal(presses.trial(0), CLEAN)
     assert (presses.rate_hz, caplog.text) == (100, "")
+
+
+@pytest.mark.parametrize("layout", ["seconds and nanoseconds", "lists", "bytes"])
+def test_what_scripts_print_can_be_piped(layout):
+    pipe = io.BufferedReader(io.BytesIO("\n".join(LAYOUTS[layout][layout == "bytes" :]).encode()))
+    np.testing.assert_array_equal([x for _, x in read_samples(pipe, 21, None, 100)], CLEAN)
 
 
 def test_a_restart_at_rest_is_not_taken_for_rows_sent_again(tmp_path):

@@ -59,6 +59,12 @@ def without_frames(lines: list[str], tail: list[str]) -> list[str]:
     return [line.strip().removeprefix(before).removesuffix(after) for line in lines]
 
 
+def unframed(line: str) -> str:
+    """Return a single line without the brackets or the end mark around its numbers."""
+    found = None if line[-1:].isdigit() else _FRAMED.fullmatch(line)
+    return found[2] if found and _NUMBERS.fullmatch(found[2]) else line
+
+
 def _named_values(line: str) -> list[tuple[str, str]]:
     """Of a line like 'a:1.5, b:2', as serial plotters take it. Any other has none."""
     line, pairs, place = line.strip().replace('"', ""), [], 0
