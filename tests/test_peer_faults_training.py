@@ -21,7 +21,10 @@ from zoo.wiring import data_for_model, open_data
 WITH_GRADIENTS = [name for name in CONFIGS if not name.startswith("cuneate/")]
 SHIPPED = [record for record in zoo.list_models() if record.sha256]
 FIRST_RATES_HZ = 0.1, 150  # the bands that docs/training.md states
-SPARSE_FIRST_RATES_HZ = {("skin/sc_bio_efficient", "output"): (0.01, 0.1)}
+OTHER_FIRST_RATES_HZ = {
+    ("skin/sc_bio_efficient", "output"): (0.01, 0.1),
+    ("general/classifier_xylo", "afferents"): (380, 4 * 380),  # 1 to 4 of its 15 spikes a sample
+}
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -162,7 +165,7 @@ def test_every_population_starts_in_the_band_and_every_weight_has_a_gradient(con
     fit(run, data)
     for name in run.model.network.graph.populations:
         if name != "units":  # the force family's input
-            least_hz, most_hz = SPARSE_FIRST_RATES_HZ.get((config, name), FIRST_RATES_HZ)
+            least_hz, most_hz = OTHER_FIRST_RATES_HZ.get((config, name), FIRST_RATES_HZ)
             assert least_hz < run.recorder.history[0][f"rate_hz/{name}"] < most_hz
     assert reached == {name for name, each in run.model.named_parameters() if each.requires_grad}
     assert bool(reached) == (config in WITH_GRADIENTS)
@@ -207,6 +210,7 @@ def test_one_batch_of_force_is_fitted_closer_than_by_ridge_regression():
 def test_a_silent_or_saturated_population_is_named(config, state, caplog):
     """Peer fault 17: a layer's input falls to zero, and nothing says so."""
     name = list(load_config(config).model["network"]["populations"])[1]
-    bias = {f"model.network.populations.{name}.bias_pa": -1e4 if state == "silent" else 1e4}
+    huge = 32_000 if "xylo" in config else 1e4  # its neurons fire many times in a step
+    bias = {f"model.network.populations.{name}.bias_pa": -huge if state == "silent" else huge}
     fit(*tiny_run(config, **bias, **{"trainer.max_epochs": 2, "trainer.limit_train_batches": 1}))
     assert caplog.text.count(f"population '{name}' is {state}") == 1

@@ -47,6 +47,8 @@ class LaneStep:
     def _apply(self, name: str, first: Value, *others: Value) -> Value:
         if name == "real":
             return first.to(self._code.real)
+        if name == "floor":
+            return self._code.call("floor", first)
         if name == "where":
             return first.where(*others)
         return exp(first) if name == "exp" else getattr(operator, name)(first, *others)

@@ -87,6 +87,7 @@ class Symbol:
     __ge__, __le__ = _method("ge"), _method("ge", True)
     __and__, __or__, __invert__ = _method("and_"), _method("or_"), _method("invert")
     __neg__, abs, exp = _method("neg"), _method("abs"), _method("exp")
+    floor = _method("floor")  # which has no gradient
     where_, detach, div = _method("where"), _method("detach"), _method("truediv")
 
     @classmethod

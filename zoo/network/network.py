@@ -104,9 +104,14 @@ class Network(nn.Module):
         return variant
 
     def effective_weights_pa(self) -> dict[str, Tensor]:
-        """The weights that spikes meet: rounded, if the graph sets `weight_bits`."""
-        bits = self.graph.weight_bits
-        return {name: quantise(w, bits) if bits else w for name, w in self.weights_pa.items()}
+        """The weights that spikes meet: rounded, if the graph or their target asks for that."""
+        bits, graph = self.graph.weight_bits, self.graph
+        weights = {name: quantise(w, bits) if bits else w for name, w in self.weights_pa.items()}
+        for each in graph.projections:
+            if graph.populations[each.target].neuron.whole_weights:
+                real = weights[each.name]
+                weights[each.name] = real.detach().round() + (real - real.detach())
+        return weights
 
     def neurons(self, dtype: torch.dtype | None = None) -> dict[str, Neuron]:
         """Return each population's model, with tensors for each neuron's own constants."""

@@ -165,7 +165,7 @@ class Planner:
             found = Traced(step, cuneate.numbers(neuron, dt_ms), [])
         else:
             found = trace(neuron, dt_ms, tuple(drives))
-            if neuron.spikes and equations_of(found.step).fired is None:
+            if neuron.spikes and not neuron.bursts and equations_of(found.step).fired is None:
                 raise Untraceable(f"'{neuron.model}': its spikes are not simply 0 or 1")
         numbers = torch.tensor(
             [*found.numbers, noise.weight_pa if noise else 0], dtype=dtype, device="cpu"
@@ -193,7 +193,8 @@ class Planner:
                     )
                 )
                 k += 1
-            spikes, given = self._graph.populations[name].neuron.spikes, run.inputs.get(name)
+            neuron, given = self._graph.populations[name].neuron, run.inputs.get(name)
+            spikes, once = neuron.spikes, isinstance(step, Step) and not neuron.bursts
             # Counts from an earlier run may still be on their way.
             takes_bools = given is not None and given.dtype == torch.bool and not self._remembers
             noisy = run.noise_keys is not None and name in self._levels
@@ -208,7 +209,7 @@ class Planner:
                     sends=name in self.senders,
                     has_input=given is not None,
                     spikes=spikes,
-                    binary=spikes and isinstance(step, Step) if step else takes_bools,
+                    binary=spikes and once if step else takes_bools,
                     counted=name in run.observed,
                     noise_levels=_usual_levels(self._levels[name]) if noisy else 0,
                     differentiable=name in differentiable,

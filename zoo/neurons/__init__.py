@@ -13,6 +13,7 @@ from zoo.neurons.leaky import AdLIF, Leaky, LeakyIntegrator
 from zoo.neurons.lif import LIF, LIFState
 from zoo.neurons.source import SpikeSource
 from zoo.neurons.surrogate import spike
+from zoo.neurons.xylo import Rounding, Xylo
 
 AnyNeuron = Annotated[SerializeAsAny[Neuron], NEURONS.choice("lif")]
 
@@ -32,6 +33,8 @@ __all__ = [
     "Leaky",
     "LeakyIntegrator",
     "Neuron",
+    "Rounding",
     "SpikeSource",
+    "Xylo",
     "spike",
 ]

@@ -33,6 +33,8 @@ class Neuron(Settings):
 
     left_out_at_default = ("each", "ranges", "learn", "surrogate")
     spikes: ClassVar[bool] = True  # or else it gives its voltage
+    bursts: ClassVar[bool] = False  # whether `step` may give several spikes, up to 255
+    whole_weights: ClassVar[bool] = False  # whether the weights onto it are rounded
     has_synapses: ClassVar[bool] = True  # or else all arriving weights add to its current
 
     model: str

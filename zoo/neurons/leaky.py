@@ -11,6 +11,7 @@ from zoo.neurons.base import NEURONS, Limits, Neuron
 from zoo.neurons.surrogate import Shape, spike
 
 State = tuple[Tensor, ...]
+Reset = Literal["zero", "subtract", "subtract_late", "subtract_guarded"]
 
 
 def decay(tau_ms: Any, dt_ms: float) -> Any:
@@ -69,29 +70,38 @@ class Leaky(LeakyIntegrator):
     """A leaky integrator that spikes where V > θ, and then resets V to 0 or subtracts θ.
 
     It is snnTorch's `Leaky`, or with τ_syn its `Synaptic`. No gradient passes through the reset.
+
+    snnTorch subtracts in two ways of its own. By default it does so a step later, which is
+    `subtract_late`. With `reset_delay=False` it is `subtract_guarded`: like `subtract`, but if V
+    is still above θ after that, the next step needs 2θ to spike.
     """
 
     spikes = True
 
     model: str = "leaky"
     threshold: PositiveFloat = 1.0
-    reset: Literal["zero", "subtract"] = "zero"
+    reset: Reset = "zero"
     surrogate: Shape = "fast_sigmoid"
     surrogate_width: PositiveFloat = 1.0
 
     def limits(self, dt_ms: float) -> dict[str, Limits]:
         return super().limits(dt_ms) | {"threshold": Limits(1e-6, 1e6)}
 
-    def _fire(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def _fire(self, v: Tensor, last_v: Tensor) -> tuple[Tensor, Tensor]:
         """Return the spikes, and V after the reset."""
-        spikes = spike(v - self.threshold, self.surrogate_width, self.surrogate)
+        tested = v
+        if self.reset in ("subtract_late", "subtract_guarded"):
+            tested = torch.where(last_v > self.threshold, v - self.threshold, v)
+        spikes = spike(tested - self.threshold, self.surrogate_width, self.surrogate)
+        if self.reset == "subtract_late":
+            return spikes, tested
         return spikes, torch.where(spikes > 0, 0 if self.reset == "zero" else v - self.threshold, v)
 
     def step(
         self, state: State, current_pa: Tensor, excitation: Tensor, inhibition: Tensor, dt_ms: float
     ) -> tuple[Tensor, State]:
         v, (_, *synapse) = super().step(state, current_pa, excitation, inhibition, dt_ms)
-        spikes, v = self._fire(v)
+        spikes, v = self._fire(v, state[0])
         return spikes, (v, *synapse)
 
 
@@ -125,6 +135,6 @@ class AdLIF(Leaky):
         self, state: State, current_pa: Tensor, excitation: Tensor, inhibition: Tensor, dt_ms: float
     ) -> tuple[Tensor, State]:
         (v, w, *_), (current, synapse) = state, self._synapse(state, current_pa, dt_ms)
-        spikes, v = self._fire(v + (1 - decay(self.tau_ms, dt_ms)) * (current - w - v))
+        spikes, v = self._fire(v + (1 - decay(self.tau_ms, dt_ms)) * (current - w - v), v)
         w = w + (1 - decay(self.tau_adaptation_ms, dt_ms)) * (self.a * v + self.b * spikes - w)
         return spikes, (v, w, *synapse)

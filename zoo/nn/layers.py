@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import torch
 from numpy.typing import ArrayLike
@@ -18,6 +18,7 @@ from zoo.network.constants import Constants
 from zoo.network.delays import delayed
 from zoo.network.engines import as_it_is
 from zoo.network.layout import Layout
+from zoo.neurons.leaky import Reset
 from zoo.neurons.surrogate import Shape
 from zoo.nn.base import Carried, Layer, as_real
 from zoo.nn.chain import Link, run_chain
@@ -139,7 +140,7 @@ class LIF(Neurons):
         dt_ms: float = 1,
         tau_synapse_ms: Constant = 0,
         threshold: Constant = 1,
-        reset: Literal["zero", "subtract"] = "zero",
+        reset: Reset = "zero",
         recurrent: bool = False,
         learn: Collection[str] | str = (),
         **options: Any,

@@ -56,9 +56,13 @@ class GeneralSettings(ModelSettings):
         rate_hz = given_hz / sizes.get("stride", 1)
         encoder = self.encoder.build(sizes["channels"], seed)
         graph = stretched(self.network, 1000 / rate_hz / each / self.network.dt_ms)
-        network = Network(graph.with_sizes({INPUT: encoder.afferents}), seed)
+        outputs = self.outputs(sizes)
+        # A population that is read, and has no size, gets a neuron for each class or target.
+        unsized = [name for name in self.readout.populations if not graph.populations[name].size]
+        decided = dict.fromkeys(unsized, len(outputs.names)) | {INPUT: encoder.afferents}
+        network = Network(graph.with_sizes(decided), seed)
         read = {name: network.layout.sizes[name] for name in self.readout.populations}
-        readout = self.readout.build(ReadoutLayout(read, self.outputs(sizes), graph.dt_ms, each))
+        readout = self.readout.build(ReadoutLayout(read, outputs, graph.dt_ms, each))
         inputs = InputSpec(
             rate_hz=given_hz,
             encoder_rate_hz=rate_hz,

@@ -5,6 +5,7 @@ from zoo.readouts.contacts import ContactDecoder, Decoding
 from zoo.readouts.outputs import Classes, Contact, Targets
 from zoo.readouts.rates import MeanRates, Traces
 from zoo.readouts.somatotopic import MapSettings, SomatotopicMap
+from zoo.readouts.votes import Votes
 
 __all__ = [
     "READOUTS",
@@ -20,4 +21,5 @@ __all__ = [
     "SomatotopicMap",
     "Targets",
     "Traces",
+    "Votes",
 ]

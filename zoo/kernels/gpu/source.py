@@ -29,6 +29,7 @@ _SPELLINGS = {
     "neg": "-{}",
     "abs": "tl.abs({})",
     "exp": "tl.exp({})",
+    "floor": "tl.floor({})",
     "where": "tl.where({}, {}, {})",
     "real": "{}.to(zero.dtype)",
 }
