@@ -96,3 +96,6 @@ bench bench-quick: setup .venv-peers/.installed .venv-brian2/.installed .venv-ja
 	$(BIN)/python -m benchmarks.scaling $(QUICK)
 	$(BIN)/python -m benchmarks.trials $(QUICK)
 	$(BIN)/python -m benchmarks.streams $(QUICK)
+	$(BIN)/python -m benchmarks.reading $(QUICK)
+	.venv-peers/$(SCRIPTS)/python -m benchmarks.portable_nir $(QUICK)
+	$(BIN)/python -m benchmarks.microcontroller $(QUICK)

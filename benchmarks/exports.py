@@ -13,7 +13,8 @@ import torch
 
 import zoo
 from zoo.export.agreement import Agreement
-from zoo.export.onnx_file import build, compare, open_session, own_rate_hz, run_in_chunks
+from zoo.export.onnx_file import build, compare, open_session, run_in_chunks
+from zoo.export.tracing import own_rate_hz
 from zoo.wiring import model_and_data
 
 

@@ -243,9 +243,9 @@ LI = nir.LI(*np.ones((3, 2)))
     ("graph", "message"),
     [
         (chain(LINEAR, nir.Threshold(np.ones(2))), "node 'threshold' is a Threshold"),
-        (chain(LINEAR, lif(2), LI), r"node 'li' \(LI\) gives an output"),
+        (chain(LINEAR, lif(2), nir.Scale(np.ones(2))), r"'scale' \(Scale\) gives an output"),
         (chain(LINEAR, lif(4)), "node 'lif' takes 4 values, but 'linear' gives 2"),
-        (chain(LINEAR, lif(2, np.array([0.01, 0.02]))), "node 'lif': its neurons differ in tau"),
+        (chain(lif(2), LI, lif(2, np.array([0.01, 0.02]))), "'lif_1': its neurons differ in tau"),
         (chain(LINEAR, lif(2, 1e-5)), "lif: dt_ms 0.1 exceeds"),
         (chain(LINEAR, lif(2, -1)), "lif"),
         (chain(nir.Linear(np.full((2, 3), np.nan)), lif(2)), "node 'linear': weight is .*NaN"),

@@ -132,18 +132,26 @@ def _parser() -> ArgumentParser:
 
     command = add("export", "write a model in another system's format")
     command.add_argument("model", metavar="MODEL", help=_MODEL)
-    command.add_argument("--to", required=True, choices=["onnx", "nir", "dynapse"])
+    command.add_argument(
+        "--to", required=True, choices=["c", "onnx", "nir-portable", "nir", "xylo", "dynapse"]
+    )
     command.add_argument("--out", required=True, type=Path, metavar="PATH")
     command.add_argument(
         "--rate-hz",
         type=float,
         metavar="R",
-        help="onnx: of the input (default: the training data's)",
+        help="c, onnx: of the input (default: the training data's)",
     )
     command.add_argument(
         "--approximate",
         action="store_true",
-        help="nir: accept what NIR cannot express, and measure the cost",
+        help="nir, nir-portable: accept what the file cannot hold, and measure the cost",
+    )
+    command.add_argument(
+        "--weight-bits",
+        type=int,
+        choices=[8, 32],
+        help="c: store the network's weights in 8 bits, and measure the cost (default: 32)",
     )
     _add_overrides(command, "data", "deploy")
     command.epilog = "dynapse: --deploy.scheme 2bit allows one CAM entry for each connection."

@@ -42,6 +42,6 @@ class Agreement(NamedTuple):
 def raster(spikes: Mapping[str, Spikes], sizes: Mapping[str, int], steps: int) -> np.ndarray:
     """One trial's [step, neuron] counts, with the populations of `sizes` side by side."""
     parts = {name: np.zeros((steps, size), np.uint8) for name, size in sizes.items()}
-    for name, part in parts.items():
-        np.add.at(part, (spikes[name].step.numpy(), spikes[name].neuron.numpy()), 1)
+    for name in parts.keys() & spikes.keys():  # integrators have none
+        np.add.at(parts[name], (spikes[name].step.numpy(), spikes[name].neuron.numpy()), 1)
     return np.concatenate(list(parts.values()), 1)

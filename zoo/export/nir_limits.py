@@ -6,12 +6,26 @@ from scipy.optimize import least_squares
 
 from _somatozoo.errors import InputError
 from zoo.network import Graph, Network, Population
-from zoo.neurons import LIF, AdExp, Cuba, Izhikevich, Neuron
+from zoo.neurons import LIF, AdExp, Cuba, Izhikevich, LeakyIntegrator, Neuron
 
 _NAMES = {AdExp: "AdExp", Izhikevich: "Izhikevich"}
 _FITTED_HZ = 60.0  # a stand-in fires like its neuron up to this rate
 _SLOWEST_MS = 100.0
 _SETTLING_MS, _COUNTING_MS = 1000, 4000
+
+
+def needs_portable_form(graph: Graph) -> str | None:
+    """Return the first thing for which the graph of branches in pA and mV has no form."""
+    for each in (x for x in graph.projections if x.direct or x.max_delay_ms is not None):
+        return (
+            f"the {'direct synapses' if each.direct else 'delays for each neuron'} of {each.name}"
+        )
+    for name, population in graph.populations.items():
+        if (neuron := population.neuron).own_constants:
+            return f"the constants for each neuron of '{name}'"
+        if isinstance(neuron, LeakyIntegrator):
+            return f"the {neuron.model} neurons of '{name}'"
+    return None
 
 
 def inexpressible(graph: Graph) -> list[str]:
@@ -25,7 +39,7 @@ def inexpressible(graph: Graph) -> list[str]:
         elif _needs_a_stand_in(population):
             raise InputError(
                 f"NIR cannot express the {neuron.model} neurons of '{name}', and no LIF neuron "
-                "comes near them, even with --approximate. Export this model to ONNX"
+                "comes near them, even with --approximate. Export this model to C or ONNX"
             )
     return found
 
@@ -36,7 +50,7 @@ def with_stand_ins(network: Network) -> Network:
     return _with_populations(
         network,
         {
-            name: _replace(each, _fitted_lif(name, each.neuron, graph.dt_ms))
+            name: _replace(each, fitted_lif(name, each.neuron, graph.dt_ms))
             for name, each in graph.populations.items()
             if _needs_a_stand_in(each)
         },
@@ -70,7 +84,7 @@ def _with_populations(network: Network, changed: dict[str, Population]) -> Netwo
     return copy
 
 
-def _fitted_lif(name: str, neuron: Neuron, dt_ms: float) -> LIF:
+def fitted_lif(name: str, neuron: Neuron, dt_ms: float) -> LIF:
     """The LIF neuron, with no refractory period, whose steady rates are nearest to this one's.
 
     With rheobase I₀, its rate at the current I is 1 / (τ·ln(1 + k·I₀ / (I − I₀))), where k is

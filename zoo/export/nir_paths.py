@@ -12,11 +12,13 @@ from _somatozoo import limits
 from _somatozoo.errors import InputError, parsing
 
 SPIKING = ("LIF", "CubaLIF", "IF")
-_SUPPORTED = (*SPIKING, "LI", "Linear", "Affine", "Scale", "Delay", "Flatten")
+INTEGRATING = ("LI", "CubaLI")
+_SUPPORTED = (*SPIKING, *INTEGRATING, "Linear", "Affine", "Scale", "Delay", "Flatten")
 _STRUCTURE = ("Input", "Output", "NIRGraph")
 
 
-def read_graph(path: Path) -> nir.NIRGraph:
+def read_graph(path: Path) -> tuple[nir.NIRGraph, list[str]]:
+    """Return the graph, and the spiking nodes whose reset the file does not state."""
     with path.open("rb") as file, parsing("NIR file"):
         if not h5py.is_hdf5(path):
             raise InputError("this is not a NIR file, which is HDF5")
@@ -24,21 +26,23 @@ def read_graph(path: Path) -> nir.NIRGraph:
             limits.check_size(limits.check_hdf5(content), limits.ARRAYS)
             if "node/nodes" not in content:
                 raise InputError("this HDF5 file holds no NIR graph")
-            _check_nodes(content["node/nodes"], "")
+            unstated = list(_checked_nodes(content["node/nodes"], ""))
         # Some exporters count a batch axis in their shapes. `Wiring` checks the sizes.
-        return nir.read(file, type_check=False)
+        return nir.read(file, type_check=False), unstated
 
 
-def _check_nodes(nodes: h5py.Group, prefix: str) -> None:
-    """Before `nir.read`, whose errors name no node."""
+def _checked_nodes(nodes: h5py.Group, prefix: str) -> Iterator[str]:
+    """Before `nir.read`, whose errors name no node, and which fills in a missing reset."""
     for name, node in nodes.items():
         with parsing(f"file's node '{prefix}{name}'"):
             kind = node["type"][()].decode()
             _check_kind(prefix + name, kind)
             if kind == "NIRGraph":
-                _check_nodes(node["nodes"], f"{prefix}{name}.")
+                yield from _checked_nodes(node["nodes"], f"{prefix}{name}.")
             else:
                 nir.dict2NIRNode(nir.serialization.hdf2dict(node))
+            if kind in SPIKING and "v_reset" not in node:
+                yield prefix + name
 
 
 def _check_kind(name: str, kind: str) -> None:
@@ -57,8 +61,9 @@ class Route(NamedTuple):
 
     source: str
     weights: np.ndarray  # [that node's output, source]
-    delay_s: float = 0.0
+    delay_s: Any = 0.0  # one number, or each source's
     synapse: str | None = None  # the LI node on the way
+    target_delay_s: Any = None  # each output's, of a Delay that follows weights
 
 
 class Wiring:
@@ -71,14 +76,15 @@ class Wiring:
         if len(graph.inputs) != 1:
             raise InputError(f"the graph needs one Input node; it has {list(graph.inputs)}")
         (self.input,) = graph.inputs
-        self.spiking = [name for name, node in self.nodes.items() if kind_of(node) in SPIKING]
+        spiking = [name for name, node in self.nodes.items() if kind_of(node) in SPIKING]
         self.sizes = {self.input: int(np.prod(self.nodes[self.input].input_type["input"]))}
-        self.sizes |= {name: self.nodes[name].v_threshold.size for name in self.spiking}
+        self.sizes |= {name: self.nodes[name].v_threshold.size for name in spiking}
         widest = max(self.sizes.values())  # routes are dense matrices
         limits.check_size(8 * widest**2, limits.ARRAYS, f"a node of {widest} values needs")
         self.outputs = [source for name in sorted(graph.outputs) for source in self._shown(name)]
         if not self.outputs:
             raise InputError("no Output node of the graph takes spikes")
+        self.populations = [name for name in self.sizes if name != self.input]
 
     def _open(self, graph: nir.NIRGraph, prefix: str) -> None:
         for name, node in graph.nodes.items():
@@ -138,6 +144,10 @@ class Wiring:
         self, name: str, size: int, visiting: tuple[str, ...]
     ) -> tuple[list[Route], np.ndarray]:
         kind = kind_of(self.nodes[name])
+        if kind == "CubaLI" or (kind == "LI" and name in self.sizes):
+            raise InputError(
+                f"node '{name}' ({kind}) gives no spikes, so only an Output may follow"
+            )
         if name in self.sizes:
             return [Route(name, np.eye(self.sizes[name]))], np.zeros(self.sizes[name])
         if kind in ("Linear", "Affine"):
@@ -146,6 +156,11 @@ class Wiring:
             if weights.ndim != 2 or len(bias) != len(weights):
                 raise InputError(f"node '{name}' needs a matrix, and a bias for each of its rows")
             routes, constant = self.arriving(name, weights.shape[1], visiting)
+            if any(route.target_delay_s is not None for route in routes):
+                raise InputError(
+                    f"node '{name}' follows a Delay that differs between its channels and itself "
+                    "follows weights; put that Delay before all weights"
+                )
             routes = [route._replace(weights=weights @ route.weights) for route in routes]
             return routes, weights @ constant + bias
         if kind in ("Scale", "LI"):
@@ -159,20 +174,37 @@ class Wiring:
             routes = [route._replace(synapse=name) for route in routes]
             return routes, gain * constant + self.values(name, "v_leak").ravel()
         routes, constant = self.arriving(name, size, visiting)
-        delay_s = self.shared(name, "delay") if kind == "Delay" else 0.0
-        if delay_s < 0:
-            raise InputError(f"node '{name}': its delay is negative")
-        return [route._replace(delay_s=route.delay_s + delay_s) for route in routes], constant
+        if kind != "Delay":
+            return routes, constant
+        delay_s = self.values(name, "delay").ravel()
+        if delay_s.min() < 0 or len(delay_s) not in (1, size):
+            raise InputError(f"node '{name}': its delay is negative, or not one for each channel")
+        return [_delayed(route, delay_s) for route in routes], constant
 
     def _shown(self, output: str, visiting: tuple[str, ...] = ()) -> Iterator[str]:
-        """The spiking nodes that an Output node shows."""
+        """The nodes that an Output node shows. Those that do not spike are given a size."""
         for name in self.before[output]:
-            kind = kind_of(self.nodes[name])
+            kind, node = kind_of(self.nodes[name]), self.nodes[name]
+            if kind in INTEGRATING:
+                self.sizes[name] = np.size(node.r)
+            elif kind in ("Linear", "Affine") and len(self.before[output]) == 1:
+                # The Output node stands for neurons that give their input as it is.
+                name, self.sizes[output] = output, len(self.values(name, "weight"))
             if name in self.sizes:
                 yield name
             elif kind in ("Output", "Flatten") and name not in visiting:
                 yield from self._shown(name, (*visiting, name))
             else:
                 raise InputError(
-                    f"node '{name}' ({kind}) gives an output, which only a spiking node may"
+                    f"node '{name}' ({kind}) gives an output, which only neurons or one matrix may"
                 )
+
+
+def _delayed(route: Route, delay_s: np.ndarray) -> Route:
+    if not np.ptp(delay_s):
+        return route._replace(delay_s=route.delay_s + delay_s[0])
+    weights = route.weights
+    if weights.shape == (len(delay_s),) * 2 and np.array_equal(weights, np.diag(np.diag(weights))):
+        return route._replace(delay_s=route.delay_s + delay_s)
+    earlier_s = 0 if route.target_delay_s is None else route.target_delay_s
+    return route._replace(target_delay_s=earlier_s + delay_s)

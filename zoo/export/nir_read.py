@@ -1,6 +1,6 @@
 """From a NIR graph to a network on our engine."""
 
-import graphlib
+import logging
 import math
 import re
 from pathlib import Path
@@ -9,17 +9,24 @@ from typing import Any, NamedTuple
 import nir
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
-from torch import Tensor
 
 from _somatozoo.errors import InputError, concerning, parsing
 from _somatozoo.files import check_format_version
-from zoo.export.imported import ImportedNetwork
-from zoo.export.nir_paths import Route, Wiring, kind_of, read_graph
-from zoo.network import Graph, Network
+from zoo.export.blueprint import Blueprint, memoryless, one_or_each, tau_ms_of, whole_steps
+from zoo.export.imported import ImportedNetwork, imported
+from zoo.export.nir_paths import INTEGRATING, SPIKING, Route, Wiring, kind_of, read_graph
 
-NIR_FORMAT = 1
-_USUAL_DT_MS = 0.1  # snnTorch's exporter assumes it
+log = logging.getLogger(__name__)
+
+NIR_FORMAT = PORTABLE_FORMAT = 1
+USUAL_DT_MS = 0.1  # snnTorch's exporter assumes it
+# The neuron's reset for each choice. Like the step, "subtract" is snnTorch's.
+_RESETS = {
+    "zero": "zero",
+    "subtract": "subtract_guarded",
+    "subtract_late": "subtract_late",
+    "subtract_always": "subtract",
+}
 
 
 class _Soma(NamedTuple):
@@ -28,104 +35,144 @@ class _Soma(NamedTuple):
     bias_pa: np.ndarray
 
 
-def load_nir(path: Path, dt_ms: float | None, spiking_input: bool | None) -> ImportedNetwork:
+def load_nir(
+    path: Path, dt_ms: float | None, spiking_input: bool | None, reset: str | None = None
+) -> ImportedNetwork:
+    if reset not in (None, *_RESETS):
+        raise InputError(f"reset cannot be {reset!r}; the choices are {', '.join(_RESETS)}")
     with concerning(path):
-        graph = read_graph(path)
+        graph, unstated = read_graph(path)
         with parsing("NIR file"):
-            return import_nir(graph, dt_ms, spiking_input)
+            network = import_nir(graph, dt_ms, spiking_input, _RESETS[reset or "zero"])
+    if unstated and reset is None:
+        log.warning(
+            "%s does not state how %s reset, so a reset to zero is assumed. If the network was "
+            'trained to subtract the threshold, load it with reset="subtract"',
+            *(path, " and ".join(map(repr, unstated))),
+        )
+    return network
 
 
 def import_nir(
-    graph: nir.NIRGraph, dt_ms: float | None = None, spiking_input: bool | None = None
+    graph: nir.NIRGraph,
+    dt_ms: float | None = None,
+    spiking_input: bool | None = None,
+    reset: str = "zero",
 ) -> ImportedNetwork:
     notes, wiring = graph.metadata, Wiring(graph)
-    ours = "somatozoo_format_version" in notes
+    ours, portable = (f"somatozoo_{kind}_version" in notes for kind in ("format", "portable"))
     if ours:
         check_format_version(int(notes["somatozoo_format_version"]), NIR_FORMAT, "NIR file")
+    if portable:
+        check_format_version(int(notes["somatozoo_portable_version"]), PORTABLE_FORMAT, "NIR file")
     if dt_ms is None:
-        dt_ms = 1000 * float(notes["dt_s"]) if ours else _USUAL_DT_MS
+        dt_ms = 1000 * float(notes["dt_s"]) if ours else USUAL_DT_MS
     if not 0 < dt_ms < math.inf:
         raise InputError(f"dt_ms must be positive, not {dt_ms:g}")
     if spiking_input is None:
-        spiking_input = ours and notes["input"] == "spikes"
-    # Our spikes are Dirac pulses. Those of simulators with a fixed step are 1 for one step.
-    spike_area_s = 1.0 if ours else dt_ms / 1000
-
-    populations: dict[str, Any] = {}
-    if spiking_input:
-        populations[wiring.input] = {
-            "size": wiring.sizes[wiring.input],
-            "neuron": {"model": "source"},
-        }
-    weights_pa: dict[tuple[str, str], np.ndarray] = {}
-    delays_ms: dict[tuple[str, str], float] = {}
-    input_weights, offsets_pa = {}, {}
-    for name in wiring.spiking:
-        routes, constant = wiring.arriving(name, wiring.sizes[name])
-        analog = [r for r in routes if r.source == wiring.input and not spiking_input]
-        routes = [r for r in routes if r.source != wiring.input or spiking_input]
-        if any(route.delay_s or route.synapse for route in analog):
-            raise InputError(
-                f"node '{name}' gets the input through a Delay or an LI node, which is supported "
-                "for spikes alone: load the graph with spiking_input=True"
-            )
-        has_branches = "refractory_s" in wiring.nodes[name].metadata or any(
-            r.synapse for r in routes
-        )
-        soma = _lif(wiring, name, routes, dt_ms) if has_branches else _cuba(wiring, name, dt_ms)
-        populations[name] = {"size": wiring.sizes[name], "neuron": soma.neuron}
-        offsets_pa[name] = soma.bias_pa + soma.gain * constant
-        if analog:
-            input_weights[name] = sum(soma.gain * route.weights.T for route in analog)
-        for route in routes:
-            tau_s = (
-                wiring.shared(route.synapse, "tau")
-                if route.synapse
-                else soma.neuron["tau_syn_ms"] / 1000
-            )
-            pair, added_pa = (
-                (route.source, name),
-                soma.gain * route.weights.T * spike_area_s / tau_s,
-            )
-            delay_ms = _whole_steps_ms(name, route.delay_s, dt_ms)
-            earlier_pa = weights_pa.get(pair, 0 * added_pa)
-            opposed = has_branches and (earlier_pa * added_pa < 0).any()
-            if delays_ms.setdefault(pair, delay_ms) != delay_ms or opposed:
-                raise InputError(
-                    f"'{route.source}' reaches node '{name}' with two delays, or a pair of their "
-                    "neurons has synapses of both signs; a projection has one of each"
-                )
-            weights_pa[pair] = earlier_pa + added_pa
-    if not input_weights and not any(source == wiring.input for source, _ in weights_pa):
+        spiking_input = (ours or portable) and notes["input"] == "spikes"
+    names = _population_names([*wiring.populations, wiring.input])
+    sizes = {names[name]: size for name, size in wiring.sizes.items()}
+    plan = Blueprint(dt_ms, names[wiring.input], spiking_input, sizes)
+    for name in wiring.populations:
+        _add_population(plan, wiring, name, names, reset, ours)
+    if not any(source == plan.input for source, _ in plan.weights):
         raise InputError(f"node '{wiring.input}' reaches no spiking node")
-    _delay_the_loops(wiring.input, list(input_weights), delays_ms, dt_ms)
-
-    names = _population_names(list(populations))
-    projections = [
-        {"source": names[source], "target": names[target], "delay_ms": delay_ms}
-        for (source, target), delay_ms in delays_ms.items()
-    ]
-    settings = {
-        "dt_ms": dt_ms,
-        "populations": {names[name]: each for name, each in populations.items()},
-        "projections": projections,
-    }
-    network = Network(Graph.parse(settings, "network"))
-    for (source, target), values in weights_pa.items():
-        network.weights_pa[f"{names[source]}->{names[target]}"].data = _tensor(values)
-    for name, values in offsets_pa.items():
-        network.offsets_pa[names[name]].data = _tensor(values)
-    if spiking_input:
-        input_weights = {wiring.input: np.eye(wiring.sizes[wiring.input])}
-    return ImportedNetwork(
-        network,
-        {names[name]: _tensor(values) for name, values in input_weights.items()},
-        tuple(names[name] for name in wiring.outputs if name in names),
+    plan.delay_the_loops()
+    plan.outputs = tuple(
+        names[name] for name in wiring.outputs if spiking_input or name != wiring.input
     )
+    return imported(plan)
 
 
-def _tensor(values: ArrayLike) -> Tensor:
-    return torch.tensor(values, dtype=torch.float32).contiguous()
+def _add_population(
+    plan: Blueprint, wiring: Wiring, name: str, names: dict[str, str], reset: str, ours: bool
+) -> None:
+    routes, constant = wiring.arriving(name, wiring.sizes[name])
+    dt_ms, node = plan.dt_ms, wiring.nodes[name]
+    spikes = [route for route in routes if route.source != wiring.input or plan.spiking_input]
+    if sum(bool(route.synapse) for route in routes) > sum(bool(route.synapse) for route in spikes):
+        raise InputError(
+            f"node '{name}' gets the input through an LI node, which is supported for spikes "
+            "alone: load the graph with spiking_input=True"
+        )
+    has_branches = "refractory_s" in node.metadata or any(route.synapse for route in routes)
+    if has_branches:
+        soma = _lif(wiring, name, spikes, dt_ms)
+    elif ours or (kind_of(node) == "CubaLIF" and np.any(node.v_leak != node.v_reset)):
+        soma = _cuba(wiring, name, dt_ms)
+    else:
+        soma = _leaky(wiring, name, dt_ms, reset)
+    has_synapses = soma.neuron.get("model") not in ("leaky", "li")
+    if has_synapses and reset != "zero":
+        raise InputError(
+            f"node '{name}' has LI synapses or a v_leak apart from its reset, and such neurons "
+            "cannot reset by subtraction"
+        )
+    plan.neurons[target := names[name]] = soma.neuron
+    plan.offsets[target] = torch.tensor(soma.bias_pa + soma.gain * constant).float()
+    for route in routes:
+        pair, weights = (names[route.source], target), soma.gain * route.weights.T
+        if has_synapses and any(route is each for each in spikes):
+            # Our spikes are Dirac pulses. Those of simulators with a fixed step are 1 for a step.
+            tau_s = wiring.shared(route.synapse, "tau") if route.synapse else None
+            weights = (
+                weights
+                * (1 if ours else dt_ms / 1000)
+                / (tau_s or soma.neuron["tau_syn_ms"] / 1000)
+            )
+        steps, added = whole_steps(name, route.delay_s, dt_ms), torch.tensor(weights).float()
+        if route.target_delay_s is not None:
+            if len(routes) > 1 or soma.bias_pa.any():
+                raise InputError(
+                    f"node '{name}' follows a Delay that differs between its neurons, so it can "
+                    "have no other input or v_leak; put the Delay before the weights"
+                )
+            plan.target_delays[pair] = whole_steps(name, route.target_delay_s, dt_ms)
+        earlier = plan.weights.get(pair, 0 * added)
+        if np.any(plan.delays.setdefault(pair, steps) != steps) or (
+            has_branches and (earlier * added < 0).any()
+        ):
+            raise InputError(
+                f"'{route.source}' reaches node '{name}' with two delays, or a pair of their "
+                "neurons has synapses of both signs; a projection has one of each"
+            )
+        plan.weights[pair] = earlier + added
+
+
+def _leaky(wiring: Wiring, name: str, dt_ms: float, reset: str) -> _Soma:
+    """One Euler step of the node's equations, with each neuron's V counted from its reset."""
+    kind, nothing = kind_of(wiring.nodes[name]), np.zeros(wiring.sizes[name])
+    if kind not in (*SPIKING, *INTEGRATING):
+        return _Soma(memoryless(dt_ms), nothing + 1, nothing)
+
+    def values(field: str) -> np.ndarray:
+        return nothing + wiring.values(name, field).ravel()
+
+    def loss(field: str) -> np.ndarray:
+        if dt_ms > (shortest_ms := 1000 * values(field).min()) * (1 + 1e-6):  # files hold float32
+            raise InputError(
+                f"node {name}: dt_ms {dt_ms:g} exceeds its time constant of {shortest_ms:g} ms"
+            )
+        return dt_ms / 1000 / values(field)
+
+    has_synapse, base = kind.startswith("Cuba"), values("v_reset") if kind in SPIKING else nothing
+    leak = nothing if kind == "IF" else loss("tau_mem" if has_synapse else "tau")
+    gain = values("r") * (dt_ms / 1000 if kind == "IF" else leak)
+    bias = nothing if kind == "IF" else leak * (values("v_leak") - base)
+    neuron = {"model": "li", "tau_ms": tau_ms_of(leak, dt_ms)}
+    if has_synapse:
+        if bias.any():
+            raise InputError(f"node '{name}': a {kind} with a v_leak is not supported")
+        gain = gain * values("w_in") * loss("tau_syn")
+        if (loss("tau_syn") < 1 - 1e-6).any():
+            neuron["tau_synapse_ms"] = tau_ms_of(loss("tau_syn"), dt_ms)
+    if kind in SPIKING:
+        if ((span := values("v_threshold") - base) <= 0).any():
+            raise InputError(f"node '{name}': v_reset must lie below v_threshold")
+        neuron |= {"model": "leaky", "threshold": one_or_each(span), "reset": reset}
+        neuron["surrogate_width"] = float(np.median(span))
+    return _Soma(neuron, gain, bias)
 
 
 def _membrane(wiring: Wiring, name: str) -> tuple[float, np.ndarray, np.ndarray]:
@@ -164,7 +211,9 @@ def _cuba(wiring: Wiring, name: str, dt_ms: float) -> _Soma:
 def _lif(wiring: Wiring, name: str, routes: list[Route], dt_ms: float) -> _Soma:
     """A node behind LI branches is our LIF: its V starts at 0, and v_leak is a constant input."""
     notes = wiring.nodes[name].metadata
-    if kind_of(wiring.nodes[name]) == "CubaLIF" or not all(route.synapse for route in routes):
+    if kind_of(wiring.nodes[name]) not in ("LIF", "IF") or not all(
+        route.synapse for route in routes
+    ):
         raise InputError(
             f"node '{name}' has LI synapses or a refractory period, so it must be a LIF or an IF "
             "that takes all its spikes through LI nodes"
@@ -191,35 +240,6 @@ def _lif(wiring: Wiring, name: str, routes: list[Route], dt_ms: float) -> _Soma:
     if not math.isinf(tau_ms) and math.isclose(tau_ms, dt_ms, rel_tol=1e-6):
         neuron["capacitance_pf"] *= 1 + 1e-12  # or rounding might make τ shorter than a step
     return _Soma(neuron, gain, v_leak / r)
-
-
-def _whole_steps_ms(name: str, delay_s: float, dt_ms: float) -> float:
-    steps = 1000 * delay_s / dt_ms
-    if not math.isclose(steps, round(steps), rel_tol=1e-5):
-        raise InputError(
-            f"the delay of {1000 * delay_s:g} ms before node '{name}' is not a whole number of "
-            f"steps of {dt_ms:g} ms; give another dt_ms"
-        )
-    return round(steps) * dt_ms
-
-
-def _delay_the_loops(
-    start: str, fed: list[str], delays_ms: dict[tuple[str, str], float], dt_ms: float
-) -> None:
-    """A loop without a Delay node closes on the next step, at its node nearest to the input."""
-    order = [start, *fed]
-    for name in order:
-        order += [t for s, t in delays_ms if s == name and t not in order]
-    while True:
-        sorter: Any = graphlib.TopologicalSorter()
-        for source, target in (pair for pair, delay_ms in delays_ms.items() if not delay_ms):
-            sorter.add(target, source)
-        try:
-            return sorter.prepare()
-        except graphlib.CycleError as error:
-            loop = list(zip(error.args[1], error.args[1][1:], strict=False))
-            last = min(loop, key=lambda pair: [*order, pair[1]].index(pair[1]))
-            delays_ms[last] = dt_ms
 
 
 def _population_names(nodes: list[str]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """A whole model as one ONNX file: (signals, state) -> (estimate, spikes, next_state)."""
 
 import json
-import math
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
@@ -20,23 +19,22 @@ from zoo.export.onnx_network import NetworkStep
 from zoo.export.onnx_parts import ReadoutStep, encode
 from zoo.export.onnx_state import PackedState, Variables
 from zoo.export.symbolic import Symbol, Tape, cat
+from zoo.export.tracing import example, own_rate_hz
 from zoo.models import SpikingModel
 
 ONNX_FORMAT = 1
 _OPSET, _IR_VERSION = 17, 8
-_CHECKED_TRIALS, _CHECKED_STEPS = 5, 1500
+_CHECKED_TRIALS = 5
 
 
-def own_rate_hz(model: SpikingModel) -> float | None:
-    """Return the rate of an export's input, if the model knows one."""
-    spec = model.inputs
-    return (
-        model.held_rate_hz(0) if spec.trained_on_snapshots else spec.encoder_rate_hz or spec.rate_hz
-    )
-
-
-def write_onnx(model: SpikingModel, rate_hz: float, path: Path, notes: dict[str, str]) -> Agreement:
+def write_onnx(
+    model: SpikingModel, rate_hz: float | None, path: Path, notes: dict[str, str]
+) -> Agreement:
     """Write the file only if ONNX Runtime gets the model's result from it."""
+    if rate_hz is None:
+        rate_hz = own_rate_hz(model) or model.provenance.get("data", {}).get("rate_hz")
+    if rate_hz is None:
+        raise InputError("this model does not know its sampling rate; give it with rate_hz=")
     content = build(model, rate_hz, notes)
     agreement = _check(model, rate_hz, open_session(content))
     with replacing(path) as temporary:
@@ -57,13 +55,16 @@ def build(model: SpikingModel, rate_hz: float, notes: dict[str, str]) -> bytes:
         ReadoutStep(model.readout, state),
     )
 
+    populations = model.network.graph.populations
+    spiking = torch.cat([torch.full([n], populations[k].neuron.spikes) for k, n in sizes.items()])
+
     def advance(step: Symbol, carried: Variables) -> list[Symbol]:
         currents = {model.inputs.population: inputs[..., sample_of_step[..., step], :]}
         spikes = network_step(currents, carried)
         read = cat([spikes[name] for name in sizes], 1)
         return [
             readout_step(read, first_step + step, carried).to(torch.float32),
-            read.to(torch.uint8),
+            (read * spiking).to(torch.uint8),
         ]
 
     steps = sample_of_step.size(0)
@@ -71,29 +72,17 @@ def build(model: SpikingModel, rate_hz: float, notes: dict[str, str]) -> bytes:
     carried, results = tape.loop(steps, carried, advance)
     state.variables |= carried
 
-    def output(name: str, value: Symbol, shape: list[Any]) -> onnx.ValueInfoProto:
-        tape.nodes.append(helper.make_node("Identity", [value.name], [name], name))
-        return Symbol(tape, name, value.dtype).declared(shape)
-
     outputs, widths = [], {"estimate": len(meaning.names), "spikes": sum(sizes.values())}
     for (name, width), result in zip(widths.items(), results, strict=True):
         # A loop of no steps does not know its results' shape.
         result = result.reshape(steps, signals.size(0), width).apply("Transpose", perm=[1, 0, 2])
-        outputs.append(output(name, result, ["batch", "step", width]))
-    outputs.append(output("next_state", state.pack(), ["batch", state.size]))
+        outputs.append(as_output(name, result, ["batch", "step", width]))
+    outputs.append(as_output("next_state", state.pack(), ["batch", state.size]))
     arguments = [
         signals.declared(["batch", "time", model.channels]),
         packed.declared(["batch", state.size]),
     ]
-    proto = helper.make_model(
-        helper.make_graph(tape.nodes, model.task, arguments, outputs, tape.constants),
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="somatozoo",
-        producer_version=version("somatozoo"),
-    )
     described = {
-        "format_version": ONNX_FORMAT,
         "family": model.family,
         "rate_hz": rate_hz,
         "dt_ms": model.network.graph.dt_ms,
@@ -102,9 +91,29 @@ def build(model: SpikingModel, rate_hz: float, notes: dict[str, str]) -> bytes:
         "estimate": meaning.gives,
         "estimate_columns": list(meaning.names),
         "spike_populations": sizes,
-        "state": "zeros at the start of a stream, then the last call's next_state",
         "state_size": state.size,
-    } | notes
+    }
+    return serialised(tape, model.task, arguments, outputs, described | notes)
+
+
+def as_output(name: str, value: Symbol, shape: list[Any]) -> onnx.ValueInfoProto:
+    value.tape.nodes.append(helper.make_node("Identity", [value.name], [name], name))
+    return Symbol(value.tape, name, value.dtype).declared(shape)
+
+
+def serialised(
+    tape: Tape, name: str, inputs: list[Any], outputs: list[Any], described: dict[str, Any]
+) -> bytes:
+    """Return the file, with `described` for its metadata."""
+    proto = helper.make_model(
+        helper.make_graph(tape.nodes, name, inputs, outputs, tape.constants),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="somatozoo",
+        producer_version=version("somatozoo"),
+    )
+    state = "zeros at the start of a stream, then the last call's next_state"
+    described = {"format_version": ONNX_FORMAT, "state": state} | described
     helper.set_model_props(
         proto, {key: x if isinstance(x, str) else json.dumps(x) for key, x in described.items()}
     )
@@ -128,12 +137,6 @@ def run_in_chunks(
         results.append(result)
     estimate, spikes = (np.concatenate(parts, 1) for parts in zip(*results, strict=True))
     return estimate, spikes
-
-
-def example(model: SpikingModel, rate_hz: float, random: np.random.Generator) -> np.ndarray:
-    """Return made-up [time, channel] signals that make the model fire."""
-    samples = math.ceil(_CHECKED_STEPS / model.hold(rate_hz).steps_per_sample)
-    return model.encoder.example(samples, rate_hz, random)
 
 
 def compare(

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from zoo.export.onnx_parts import tracing
 from zoo.export.onnx_state import PackedState, Variables
 from zoo.export.symbolic import Symbol, cat
+from zoo.export.tracing import tracing
 from zoo.kernels.plan import NEGLIGIBLE
 from zoo.network import Network, Projection
 

@@ -1,7 +1,5 @@
 """A model's encoder and readout in ONNX. Both are traced, so neither has a second definition."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,19 +8,11 @@ from _somatozoo.errors import InputError
 from zoo.encoders import Encoder
 from zoo.export.onnx_state import Clock, PackedState, Variables, arange
 from zoo.export.symbolic import Symbol, cat
+from zoo.export.tracing import tracing
 from zoo.models import SpikingModel
 from zoo.models.inputs import Resampler
 from zoo.models.rest import Rest
 from zoo.readouts import Readout
-
-
-@contextmanager
-def tracing(part: Any) -> Iterator[None]:
-    """Refuse a part by name if it does what the tracer does not know."""
-    try:
-        yield
-    except (AttributeError, TypeError, NotImplementedError) as error:
-        raise InputError(f"{type(part).__name__} cannot be exported to ONNX: {error}") from error
 
 
 def encode(
@@ -67,10 +57,7 @@ def encode(
 def _without_drift(rule: Rest, rate_hz: float, signals: Symbol, state: PackedState) -> Symbol:
     """Follow the resting level in a loop over the samples."""
     channels, samples = len(rule.level), signals.size(1)
-    widths = dict.fromkeys(("rest", "previous"), channels) | dict.fromkeys(
-        ("peak", "pressed", "started"), 1
-    )
-    carried = {name: state.add(f"rest.{name}", width) for name, width in widths.items()}
+    carried = {name: state.add(f"rest.{name}", width) for name, width in rule.state_widths.items()}
 
     def follow(sample: Symbol, own: Variables) -> list[Symbol]:
         drift, after = rule.step(signals[..., sample, :].double(), own, rate_hz)

@@ -15,13 +15,13 @@ class PackedState:
 
     def __init__(self, packed: Symbol) -> None:
         self._packed, self.size = packed, 0
-        self._rests: dict[str, float] = {}
+        self._rests: dict[str, Any] = {}
         self.variables: Variables = {}  # replace an item to update it
 
     def add(
-        self, name: str, width: int, dtype: torch.dtype = torch.float64, rest: float = 0.0
+        self, name: str, width: int, dtype: torch.dtype = torch.float64, rest: Any = 0.0
     ) -> Symbol:
-        self._rests[name] = rest = torch.tensor(rest, dtype=dtype).item()
+        self._rests[name] = rest = torch.as_tensor(rest, dtype=dtype).detach().double()
         self.variables[name] = (self._packed[..., self.size : self.size + width] + rest).to(dtype)
         self.size += width
         return self.variables[name]

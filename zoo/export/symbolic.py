@@ -118,6 +118,7 @@ class Symbol:
     maximum, minimum = _binary("Max"), _binary("Min")
     __neg__, __invert__, abs, sign = _unary("Neg"), _unary("Not"), _unary("Abs"), _unary("Sign")
     exp, log, sqrt = _unary("Exp"), _unary("Log"), _unary("Sqrt")
+    floor = _unary("Floor")
 
     @classmethod
     def __torch_function__(cls, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -27,6 +27,12 @@ class Rest(NamedTuple):
     flatness: float  # mean departure over the largest, which no press reaches
     largest: float
 
+    @property
+    def state_widths(self) -> dict[str, int]:
+        """What `step` carries from sample to sample, each [batch, width] and zero at first."""
+        levels = dict.fromkeys(("rest", "previous"), len(self.level))
+        return levels | dict.fromkeys(("peak", "pressed", "started"), 1)
+
     def constants(self, rate_hz: float) -> tuple[float, ...]:
         shares = (1 - math.exp(-1 / (rate_hz * tau_s)) for tau_s in (_SLOW_S, _FAST_S, _RELEASE_S))
         return (*self[1:], *shares)
@@ -53,11 +59,7 @@ class Rest(NamedTuple):
     def step(
         self, sample: Any, state: dict[str, Any], rate_hz: float
     ) -> tuple[Any, dict[str, Any]]:
-        """Return the drift in one [batch, channel] sample. This is the rule that `run` is quick at.
-
-        `state` holds `rest` and `previous` [batch, channel], and `peak`, `pressed` and `started`
-        [batch, 1], all zero at first.
-        """
+        """Return the drift in one [batch, channel] sample. `run` is quicker at the same rule."""
         tolerance, least_gate, limit, flatness, largest, slow, fast, fading = self.constants(
             rate_hz
         )

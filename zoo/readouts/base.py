@@ -61,6 +61,10 @@ class Readout(nn.Module):
         """Return the estimates [batch, k] after one bin's counts [batch, neuron], and the state."""
         raise NotImplementedError(f"{type(self).__name__} defines no `step`")
 
+    def as_recorded(self, state: State) -> Tensor | None:
+        """Return the record [batch, k] that would end in this state, if `step` gives another."""
+        return None
+
     def resting_state(self, like: Tensor) -> State:
         return {name: like.new_zeros(len(like), width) for name, width in self.state_widths.items()}
 

@@ -24,7 +24,7 @@ class ForceSample(NamedTuple):
 
 
 class FingerForces(Outputs):
-    row_type = ForceSample
+    row_type, rows = ForceSample, "long"
     gives = f"each finger's force in %MVC, renewed every {FRAME_MS} ms"
     per_trial = False
 

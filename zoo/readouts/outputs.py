@@ -41,6 +41,11 @@ class Outputs:
     usual_steps = 0.0  # of the trials from which the model learned to answer, if that matters
 
     @property
+    def rows(self) -> str:
+        """How an exported program makes the records: see zoo/export/c/main.c.in."""
+        return "episodes" if self.episodic else "latest" if self.per_trial else "wide"
+
+    @property
     def columns(self) -> Sequence[str]:
         """The header of `somatozoo predict`."""
         return self.row_type._fields
@@ -73,7 +78,7 @@ class Contacts(Outputs):
 
 class SpikeTimes(Outputs):
     row_type, gives = Spike, "1 in a step with a spike"
-    per_trial = False
+    per_trial, rows = False, "events"
 
     def __init__(self, neurons: int) -> None:
         self.names = ["spike"] if neurons == 1 else [f"spike_{k}" for k in range(neurons)]
@@ -92,7 +97,7 @@ class SpikeTimes(Outputs):
 class Classes(Outputs):
     """The estimates are logits."""
 
-    row_type = Classification
+    row_type, rows = Classification, "best"
     gives = "each class's probability, from all samples so far"
 
     def __init__(self, names: Sequence[str], usual_steps: float = 0, earliest: float = 1) -> None:

@@ -124,3 +124,10 @@ class SomatotopicMap(SkinMap):
             shown, positions_mm, float(self.sigma_mm), settings.sharpness
         )
         return self.contact_in_progress(confirmed, state, place_mm), state
+
+    def as_recorded(self, state: State) -> Tensor:
+        """Return the contact in progress, placed by all of its spikes."""
+        counts, sigma_mm = state["counts"], float(self.sigma_mm)
+        places_mm = self.positions_mm.to(counts)
+        place_mm = contact_position_mm(counts, places_mm, sigma_mm, self.settings.sharpness)
+        return self.contact_in_progress(state["confirmed"] > 0, state, place_mm)
