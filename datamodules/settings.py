@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 
 from _somatozoo.settings import Settings
 from datamodules.motor_units.decomposition import DecompositionSettings
+from datamodules.motor_units.raw import RawHandSimulator
 from datamodules.motor_units.simulator import HandSimulator
 from datamodules.skin.simulator import ForearmSimulator
 from datamodules.texture.simulator import GratingSimulator
@@ -100,6 +101,7 @@ class CausalDecompositionSettings(DecompositionSettings):
 
 class EmgDataSettings(ForceDataSettings):
     decomposition: CausalDecompositionSettings = CausalDecompositionSettings()
+    simulator: RawHandSimulator = RawHandSimulator()
 
 
 SETTINGS: dict[str, type[DataSettings]] = {

@@ -36,4 +36,3 @@ model:
 data:
   path: hand_sim
   batch_size: 10
-  simulator: {fingers: 1}

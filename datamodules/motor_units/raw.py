@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from _somatozoo.errors import InputError, concerning
 from _somatozoo.limits import ARRAYS, check_size
@@ -44,6 +45,8 @@ class RawRecording(NamedTuple):
 
 class RawHandSimulator(HandSimulator):
     """The EMG of the simulated hand. Each task of each finger is a trial."""
+
+    fingers: Annotated[int, Field(ge=1, le=5)] = 1  # each adds 150 MB of EMG
 
     def simulate(self) -> RawRecording:  # type: ignore[override]
         return simulate_raw(self)

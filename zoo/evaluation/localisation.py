@@ -10,11 +10,15 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from zoo.evaluation.batches import Batch, batch_rate_hz, offset_removed
+from zoo.evaluation.response import median_response
 from zoo.evaluation.skin_baselines import weighted_centroid
 from zoo.learning.press_survey import AT_REST, PRESSED
 from zoo.models import ModelState, SpikingModel
 from zoo.network import noise_keys
 from zoo.readouts.skin_map import OUTPUT, SkinMap
+
+_NEAR = 0.05  # of the map's diagonal: a live position this close to the press is right
+_GLANCE_S, _LONGEST_RESPONSE_S = 0.01, 1.0
 
 
 class Press(NamedTuple):
@@ -47,6 +51,7 @@ class ScoredPress:
     rest_s: float = 0.0
     latency_ms: float = np.nan  # NaN without an onset or a response
     sensor_centroid_mm: np.ndarray | None = None
+    response_ms: float = np.nan  # NaN if it was not timed, and infinite if it was never right
 
     @property
     def errors_mm(self) -> np.ndarray:
@@ -100,17 +105,41 @@ def responses(
             )
 
 
-def score_press(skin_map: SkinMap, press: Press, multitouch: bool = False) -> ScoredPress:
+def score_press(
+    skin_map: SkinMap, press: Press, multitouch: bool = False, timed: bool = False
+) -> ScoredPress:
     """Decode a press as `predict` does, and hold the contacts against the true ones.
 
     The labels only say which of the contacts answer the press: those that overlap it longest.
     """
     dt_s, load, (step, neuron) = skin_map.dt_ms / 1000, press.load, press.spikes[OUTPUT]
     decoder: Any = skin_map.decoder(**{"multitouch": True} if multitouch else {})
-    contacts = decoder.push(step, neuron, len(load)) + decoder.touching
     pressed, loaded = np.flatnonzero(load >= PRESSED * load.max()), np.flatnonzero(load >= AT_REST)
     start, end = int(pressed[0]), int(pressed[-1]) + 1
     first_load, last_load = (int(loaded[0]), int(loaded[-1]) + 1) if len(loaded) else (start, end)
+
+    contacts, done, response_ms = [], 0, np.nan
+
+    def decode_until(stop: int) -> None:
+        own = slice(*np.searchsorted(step, [done, stop]))
+        contacts.extend(decoder.push(step[own] - done, neuron[own], stop - done))
+
+    if timed and len(press.true_mm):
+        onset, response_ms = first_load if press.onset is None else press.onset, np.inf
+        near_mm = _NEAR * float(
+            (skin_map.positions_mm.amax(0) - skin_map.positions_mm.amin(0)).norm()
+        )
+        stride = max(round(_GLANCE_S / dt_s), 1)
+        for stop in range(
+            onset + stride, min(end, onset + round(_LONGEST_RESPONSE_S / dt_s)) + 1, stride
+        ):
+            decode_until(stop)
+            done, live_mm = stop, np.reshape([each[-2:] for each in decoder.live], (-1, 2))
+            if (np.linalg.norm(press.true_mm[:, None] - live_mm, axis=2) <= near_mm).any(1).all():
+                response_ms = 1000 * dt_s * (stop - onset)
+                break
+    decode_until(len(load))
+    contacts += decoder.touching
 
     def overlap_s(contact: Any) -> float:
         return min(contact.end_s, last_load * dt_s) - max(contact.start_s, first_load * dt_s)
@@ -136,6 +165,7 @@ def score_press(skin_map: SkinMap, press: Press, multitouch: bool = False) -> Sc
         rest_s=(len(load) - last_load + first_load) * dt_s,
         latency_ms=1000 * dt_s * answers[0] if len(answers) else np.nan,
         sensor_centroid_mm=press.sensor_centroid_mm,
+        response_ms=response_ms,
     )
 
 
@@ -166,6 +196,7 @@ def summarise(scored: list[ScoredPress]) -> dict[str, Any]:
     latencies_ms = [each.latency_ms for each in scored if not np.isnan(each.latency_ms)]
     if latencies_ms:
         metrics["median_latency_ms"] = float(np.median(latencies_ms))
+    metrics |= median_response(each.response_ms for each in scored)
     if rest_s := sum(each.rest_s for each in scored):
         metrics["false_contacts_per_min"] = 60 * sum(each.false_at_rest for each in scored) / rest_s
     if any(len(each.true_mm) > 1 or each.spurious for each in scored):

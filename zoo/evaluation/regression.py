@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zoo.evaluation.response import median_response
+
 SPIKING, BASELINE = "spiking", "baseline"
 
 
@@ -16,6 +18,7 @@ class ScoredEstimates(NamedTuple):
     truth: np.ndarray  # [moment, k]
     scored: np.ndarray  # [moment]: those that belong to this part of the split
     estimates: dict[str, np.ndarray]  # [moment, k], by SPIKING and by each baseline
+    response_ms: float = np.nan  # NaN if it was not timed
 
     def rmse(self, method: str = SPIKING) -> np.ndarray:
         """Return each target's root mean squared error, [k]."""
@@ -33,4 +36,5 @@ def summarise(scored: Sequence[ScoredEstimates]) -> dict[str, float]:
     estimates = np.concatenate([each.estimates[SPIKING][each.scored] for each in scored])
     squared, variance = np.square(estimates - truth).mean(), truth.var(0).mean()
     explained = float(1 - squared / variance) if variance else 0.0
-    return {"rmse": float(squared**0.5), "r2": explained, "trials": len(scored)}
+    response = median_response(each.response_ms for each in scored)
+    return {"rmse": float(squared**0.5), "r2": explained, **response, "trials": len(scored)}

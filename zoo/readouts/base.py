@@ -57,6 +57,10 @@ class Readout(nn.Module):
         self.neurons, self.estimates = sum(self.populations.values()), len(self.outputs.names)
         self.state_widths: dict[str, int] = {}
 
+    @property
+    def bin_ms(self) -> float:
+        return self.bin_steps * self.dt_ms
+
     def step(self, counts: Tensor, state: State) -> tuple[Tensor, State]:
         """Return the estimates [batch, k] after one bin's counts [batch, neuron], and the state."""
         raise NotImplementedError(f"{type(self).__name__} defines no `step`")

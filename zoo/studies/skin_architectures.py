@@ -52,7 +52,7 @@ METRICS = (
 
 
 class Options(FoldOptions):
-    configs: tuple[str, ...] = Field(tuple(PAPER_MEDIANS_MM)[:5], min_length=1)
+    configs: tuple[str, ...] = Field((*tuple(PAPER_MEDIANS_MM)[:5], "skin/fast"), min_length=1)
     positive_only: bool = True  # also train SF-DIR without the negative parts
 
 

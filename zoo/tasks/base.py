@@ -158,6 +158,10 @@ class Task(SpikingModel, LightningModule, ABC):
         return self._trainer is not None and self._trainer.state.status == "running"
 
     @property
+    def is_validating(self) -> bool:
+        return self.is_running and (self.trainer.validating or self.trainer.sanity_checking)
+
+    @property
     def processes(self) -> Processes:
         """The processes that run this task together."""
         return (

@@ -14,6 +14,7 @@ from _somatozoo.errors import InputError
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed
 from zoo.evaluation.classification import ScoredAnswer, summarise, unknown_labels
 from zoo.evaluation.report import Section
+from zoo.evaluation.response import median_response, right_from_ms
 from zoo.evaluation.texture_baselines import first_frame_warning
 from zoo.network import upload
 from zoo.presets.general import ClassifierSettings
@@ -118,7 +119,9 @@ class Classify(WindowedTask):
         return scored
 
     def summarise(self, scored: list[ScoredAnswer]) -> dict[str, Any]:
-        return summarise(scored)
+        bin_ms = self.readout.bin_ms
+        times_ms = (right_from_ms(each.answers == each.truth, bin_ms) for each in scored)
+        return summarise(scored) | median_response(times_ms)
 
     def evaluate(self, batches: Batches, seed: int = 0, noise: bool = True) -> dict[str, Any]:
         scored = self.score(batches, seed, noise)
@@ -127,7 +130,7 @@ class Classify(WindowedTask):
                 f"the model was trained on none of these classes ({unknown_labels(scored)}); "
                 f"it knows {', '.join(self.classes)}"
             )
-        return summarise(scored)
+        return self.summarise(scored)
 
     def test_on(self, data: Any) -> list[Any]:
         scored, metrics = super().test_on(data), self.provenance["metrics"]

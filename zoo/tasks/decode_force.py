@@ -14,6 +14,7 @@ from zoo.evaluation.batches import Batch, Batches, needed
 from zoo.evaluation.force_baselines import BASELINES, LinearBaselines, features
 from zoo.evaluation.regression import SPIKING, ScoredEstimates, errors
 from zoo.evaluation.report import Section
+from zoo.evaluation.response import median_response, step_response_ms
 from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson, lesson_from_loss
 from zoo.learning.contractions import Contraction, draw_windows
 from zoo.models import Stream
@@ -156,19 +157,19 @@ class DecodeForce(GradientTask):
         decoder = self.settings.of_spikes(self.sizes, self.network, self.readout)
         for batch in batches:
             trial = self.contraction(batch)
-            if (
-                "layout" in batch
-                and not scored
-                and not (self.is_running and self.trainer.validating)
-            ):
+            if "layout" in batch and not scored and not self.is_validating:
                 warn_of_unproven_units(self.sizes, batch["layout"])
             stream = Stream(decoder, self._step_hz, seed=seed, noise=noise, trial=trial.number)
             stream.push(trial.spikes)
             estimates = {SPIKING: stream.estimates.numpy()}
             estimates |= self.baselines(features(trial.spikes, trial.frames))
-            scored.append(
-                ScoredEstimates(trial.number, trial.frame_times_s, *trial.labels(), estimates)
-            )
+            own = ScoredEstimates(trial.number, trial.frame_times_s, *trial.labels(), estimates)
+            if not self.is_validating:
+                counts = trial.spikes.counts(self._step_hz, trial.frames * self.readout.bin_steps)
+                options = {"seed": seed, "noise": noise, "trial": trial.number}
+                time_ms = step_response_ms(decoder, counts, self._step_hz, own.truth, **options)
+                own = own._replace(response_ms=time_ms + getattr(self.encoder, "delay_ms", 0))
+            scored.append(own)
         return scored
 
     def summarise(self, scored: list[ScoredEstimates]) -> dict[str, Any]:
@@ -178,7 +179,7 @@ class DecodeForce(GradientTask):
         if len(self.fingers) > 1:
             by_finger = zip(self.fingers, errors(scored).mean(0).tolist(), strict=True)
             metrics |= {f"finger_{name}_rmse": value for name, value in by_finger}
-        return metrics
+        return metrics | median_response(each.response_ms for each in scored)
 
     @property
     def _step_hz(self) -> float:

@@ -25,7 +25,12 @@ class PressTask(Task):
     ) -> list[ScoredPress]:
         """Data with room for several contacts in a trial always gets the multi-touch decoder."""
         return [
-            score_press(self.readout, press, multitouch or self.needs_multitouch(batch))
+            score_press(
+                self.readout,
+                press,
+                multitouch or self.needs_multitouch(batch),
+                not self.is_validating,
+            )
             for batch in batches
             for press in responses(self, [batch], seed, noise, self.known_sensors_mm())
         ]

@@ -10,6 +10,7 @@ from _somatozoo.errors import InputError
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed, unpadded
 from zoo.evaluation.regression import SPIKING, ScoredEstimates, summarise
 from zoo.evaluation.report import Section
+from zoo.evaluation.response import NEAR, right_from_ms, step_response_ms
 from zoo.models.checks import alike
 from zoo.models.inputs import Resampler
 from zoo.network import upload
@@ -103,20 +104,29 @@ class Regress(WindowedTask):
             trials = zip(
                 self.streamed(batch, seed, noise),
                 self.targets_of(batch),
-                batch["length"],
+                unpadded(batch),
                 strict=True,
             )
-            for (trial, estimates), truth, length in trials:
-                taken = torch.arange(1, int(length) + 1)
+            for (trial, estimates), truth, signals in trials:
+                taken = torch.arange(1, len(signals) + 1)
                 if self.readout.outputs.per_trial:
                     taken, truth = taken[-1:], truth[None]
                 # The newest estimate once each sample has arrived.
                 newest = (Resampler(self.inputs, rate_hz).given_after(taken) - 1).clamp(min=0)
                 found = {SPIKING: estimates[newest].numpy()}
                 times_s, everywhere = (taken.numpy() - 1) / rate_hz, np.ones(len(taken), bool)
-                scored.append(
-                    ScoredEstimates(trial, times_s, truth[: len(taken)].numpy(), everywhere, found)
+                own = ScoredEstimates(
+                    trial, times_s, truth[: len(taken)].numpy(), everywhere, found
                 )
+                if self.readout.outputs.per_trial:
+                    near = NEAR * torch.tensor(self.sizes["targets"]["spread"])
+                    settled = ((estimates - estimates[-1]).abs() <= near).all(1)
+                    own = own._replace(response_ms=right_from_ms(settled, self.readout.bin_ms))
+                elif not self.is_validating:
+                    options = {"seed": seed, "noise": noise, "trial": trial}
+                    time_ms = step_response_ms(self, signals, rate_hz, own.truth, **options)
+                    own = own._replace(response_ms=time_ms)
+                scored.append(own)
         return scored
 
     def summarise(self, scored: list[ScoredEstimates]) -> dict[str, Any]:

@@ -5,12 +5,14 @@ from typing import Any
 
 from zoo.baselines import Baseline
 from zoo.evaluation.report import Section, data_credit, data_kind, results_table, write_report
+from zoo.evaluation.response import computing_ms_per_s
 from zoo.training.fit import Prepared
 from zoo.training.testing import Tested
 
 _COST = (
     "For a second of the test signals. A synaptic operation is a spike that meets a weight. "
-    "Multiply-adds are the encoder's and the readout's work on real values."
+    "Multiply-adds are the encoder's and the readout's work on real values. The computing time "
+    "is this computer's CPU time for a stream that is pushed every 10 ms."
 )
 
 
@@ -29,6 +31,8 @@ def write_run_report(path: Path, run: Prepared, data: Any, result: Tested) -> No
 
     source, best = run.model.provenance["data"], run.recorder.best_epoch
     metrics, (scored, baseline, _) = run.model.provenance["metrics"], result
+    signals = run.model.recordings(next(iter(data.test_dataloader())))[0]
+    timing = {"computing_ms_per_s": computing_ms_per_s(run.model, *signals)}
     verdict = metrics["comparison"]["sentence"] if baseline else "No conventional model was fitted."
     tested = f"{verdict} On held-out trials of {source['name']} ({data_kind(source)} data)."
     conventional = []
@@ -42,7 +46,7 @@ def write_run_report(path: Path, run: Prepared, data: Any, result: Tested) -> No
         Section("Test results", tested + data_credit(source), table=results_table(metrics)),
         *run.model.report(data, scored),
         *conventional,
-        Section("Cost", _COST, table=[metrics["cost"]]),
+        Section("Cost", _COST, table=[metrics["cost"] | timing]),
         Section("Learning", kept, learning_curves(run.recorder.history)),
         Section("Config", listing=run.config.as_yaml()),
     ]
