@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import zoo
+from tests import test_decoder
 from tests.test_decoder import poisson_spikes
 from zoo.evaluation.localisation import Press, score_press
 from zoo.evaluation.response import median_response, right_from_ms, step_response_ms
+
+skin_map = test_decoder.skin_map  # the fixture
 
 
 def test_an_answer_counts_once_it_stays_right():

@@ -40,18 +40,7 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
     with concerning("standard input"):
         pipe, trained = cast(Any, sys.stdin.buffer), model.provenance.get("data")
         mends, rate_hz = model.encoder.mends_losses, arguments.rate_hz
-        waiting: list[np.ndarray] = []
         for line, sample in read_samples(pipe, model.channels, trained, rate_hz, mends):
-            waiting.append(sample)
-            # Samples that can bring no answer yet wait for the one that can, which is cheaper.
-            if (
-                stream
-                and model.inputs.encoded_frame
-                and model.steps_after(count + 1, rate_hz) == stream.steps
-            ):
-                count += 1
-                continue
-            samples, waiting = np.stack(waiting), []
             with concerning(f"line {line}"):
                 if stream is None:  # each line is a snapshot, and so a trial
                     recording = {"trials": {count: sample[None]}, "rate_hz": model.held_rate_hz(0)}
@@ -60,20 +49,19 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
                 else:
                     if not np.isfinite(sample).all():
                         stream.knows_of_damage()  # the reader has named its line
-                    rows = stream.advance(samples)
+                    rows = stream.advance(sample[None])
                     if shows_ongoing and (live := stream.live):
                         rows = sorted(rows + live)
             latest.append(np.nan_to_num(sample, posinf=0, neginf=0))
             count, detected = count + 1, detected or (episodic and bool(rows))
-            yield rows
+            if rows:
+                yield rows
         if not count:
             raise InputError("it ended without a sample")
         doubts.end_trial(0)
         doubts.warn()
         if not (detected or (episodic and stream and stream.ongoing)):
             may_rest = episodic and stream is not None
-            check_strength(
-                model.encoder, [np.stack(latest or waiting)], model.inputs.removes_offset, may_rest
-            )
+            check_strength(model.encoder, [np.stack(latest)], model.inputs.removes_offset, may_rest)
     if stream and (not shows_ongoing or stream.live != stream.ongoing):
         yield stream.ongoing

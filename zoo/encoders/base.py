@@ -121,6 +121,10 @@ class Encoder(nn.Module):
         self.largest.copy_(departures.abs().max())
         self.fit_scales(departures)
 
+    def multiply_adds(self) -> int:
+        """Return its work for each sample: by default, its weights that are not zero."""
+        return sum(int(each.count_nonzero()) for each in self.parameters())
+
     def fit_scales(self, departures: Tensor) -> None:
         """Fit any further scales to [sample, channel] departures from the baseline."""
 

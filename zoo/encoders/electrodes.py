@@ -26,7 +26,9 @@ def survey(clean: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
 
 def misfit(clean: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """Return the mean z² [..., electrode] of [..., time, electrode] samples."""
-    return np.square(clean @ precision).mean(-2) / np.diag(precision)
+    return np.add.reduce(np.square(clean @ precision), -2) / (
+        clean.shape[-2] * precision.diagonal()
+    )
 
 
 class Electrodes:
@@ -48,6 +50,8 @@ class Electrodes:
             mended, misfits = self._without(bad, clean)
             self.usual_misfit = float(np.partition(misfits, len(bad) // 2)[len(bad) // 2])
             over = misfits > self._limits * max(self.usual_misfit, 1)
+            if mended is clean and not (over.any() or self.bad_for.any() or lost.any()):
+                return clean  # as nearly always
             worst = int(np.where(over & ~bad, misfits, 0).argmax())
             if bad[worst] or not over[worst] or bad.sum() + 1 > most:
                 break

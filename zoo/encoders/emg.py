@@ -16,17 +16,20 @@ from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
 from zoo.encoders.base import Encoder
 from zoo.encoders.electrodes import Electrodes, misfit, survey
+from zoo.kernels.interface import kernel
 
 log = logging.getLogger(__name__)
 
 BLOCK_S = 0.01  # EMG is worked on in blocks of its own, so that a stream's chunks change nothing
 _PEAK_S = 0.003  # a spike is its source's highest value for this long on either side
 _PROBATION_S = 1.0  # for which a bad electrode must agree with the others to be used again
-_HEIGHT_RANGE = 0.25, 4.0  # of the heights in training
+_SHARED_RANGE, _OWN_RANGE = (0.25, 4.0), (0.75, 1.5)  # of the gains on the trained heights
 _NOISE_S = 0.5
 _GLANCE_BLOCKS = 10  # from which the unit is judged
 _LARGEST = 1e4  # times the training's RMS; a larger value counts as lost
 _CHECK_S = 1.0
+# The rows of the units' state. A height is the trained one times the shared gain and its own.
+_SHARED_GAIN, _OWN_GAIN, _POWER, _LAST_SPIKE = range(4)
 _STRONG, _LEAST_RATE_HZ = 0.8, 0.3  # of the training's highest RMS; the units' mean rate then
 
 
@@ -105,6 +108,13 @@ class MotorUnitTracker(Encoder):
         for name, values in (("precision", precision), ("limits", limits), ("usual", usual)):
             getattr(self, name).copy_(torch.as_tensor(values))
 
+    def multiply_adds(self) -> int:
+        """The band-pass, the check of the electrodes, and the separation filters."""
+        electrodes = len(self.electrodes)
+        return electrodes * (5 * len(self.sections) + electrodes) + int(
+            self.weights.count_nonzero()
+        )
+
     def check_range(self, signals: Tensor, first_sample: int = 0) -> None:
         """An electrode that is out of range is one that has gone bad."""
 
@@ -135,7 +145,7 @@ def _held(samples: np.ndarray) -> np.ndarray:
 
 
 class _Recording:
-    """The state of one recording. Its arrays are replaced and never changed, so a copy is cheap."""
+    """The state of one recording. `push` copies the arrays that it changes, so a copy is cheap."""
 
     def __init__(self, tracker: MotorUnitTracker) -> None:
         arrays = {name: each.cpu() for name, each in tracker.named_buffers()}
@@ -151,14 +161,14 @@ class _Recording:
 
         self.waiting = np.zeros((0, width))  # of an unfinished block
         self.blocks = 0
-        self.offset, self.last = np.full(width, np.nan), np.zeros(width)
+        self.levels = np.stack([np.full(width, np.nan), np.zeros(width)])  # the first and the last
         self.memory = np.zeros((len(self.sections), 2, width))  # the band-pass's
         self.glance: tuple[np.ndarray, ...] = ()
         self.factor: float | None = None  # to the unit of the training EMG
         self.past = np.zeros((taps - 1, width), np.float32)
         self.sources = np.zeros((2 * self.reach, units), np.float32)
-        self.last_spike = np.full(units, -self.least_gap)
-        self.gain, self.heights, self.power = 1.0, self.trained_heights, np.ones(units)
+        self.units = np.ones((4, units))
+        self.units[_LAST_SPIKE] = -self.least_gap
         self.suspicions, self.sums = np.zeros(width), np.zeros(4)
         self.said: frozenset[Any] = frozenset()
 
@@ -169,40 +179,41 @@ class _Recording:
 
     def push(self, samples: np.ndarray) -> np.ndarray:
         """Return the spike counts [time, unit] of the next [time, channel] samples."""
-        counts, before = np.zeros((len(samples), len(self.heights)), np.float32), len(self.waiting)
-        samples = np.concatenate([self.waiting, samples[:, self.channels]])
+        counts, before = (
+            np.zeros((len(samples), len(self.trained_heights)), np.float32),
+            len(self.waiting),
+        )
+        samples = np.concatenate([self.waiting, samples.take(self.channels, 1)])
         whole = len(samples) // self.block * self.block
         self.waiting = samples[whole:].copy()
         if not whole:
             return counts
-        clean, lost = self._filtered(samples[:whole])
-        for start in range(0, whole, self.block):
-            own = slice(start, start + self.block)
+        self.memory, self.levels, self.units = (
+            x.copy() for x in (self.memory, self.levels, self.units)
+        )
+        clean, lost = np.empty((2, whole // self.block, self.block, samples.shape[1]))
+        _band_pass(
+            np.ascontiguousarray(samples[:whole]),
+            self.sections,
+            self.memory,
+            self.levels,
+            *(x.reshape(whole, -1) for x in (clean, lost)),
+        )
+        largest = _LARGEST * self.usual[1]
+        for number, (block, gone) in enumerate(zip(clean, lost.any(1), strict=True), 1):
             self.blocks += 1
             if self.factor is None:
-                self._judge_unit(clean[own])
+                self._judge_unit(block)
                 continue
-            block, gone = self.factor * clean[own], lost[own].any(0)
-            gone |= ~(np.abs(block).max(0) < _LARGEST * self.usual[1])
-            block = self.electrodes.mended(
-                block.clip(*self.usual[1] * _LARGEST * np.array([-1, 1])), gone
-            )
-            counts[own.stop - 1 - before] = spikes = self._spikes(block)
-            self._check(block, spikes.sum())
+            block *= self.factor
+            if not (power := np.vdot(block, block)) < largest**2:
+                gone |= np.abs(block).max(0) > largest
+                block.clip(-largest, largest, block)
+            if (mended := self.electrodes.mended(block, gone)) is not block:
+                power = np.vdot(mended, mended)
+            spikes = self._spikes(mended, counts[number * self.block - 1 - before])
+            self._check(power / block.size, spikes)
         return counts
-
-    def _filtered(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the band-passed samples, and which were lost. Those hold the value before."""
-        known = np.abs(samples) < 1e30
-        if np.isnan(self.offset).any():  # so that the filter starts without a step
-            first = np.where(known.any(0), samples[known.argmax(0), range(len(self.last))], np.nan)
-            self.offset = np.where(np.isnan(self.offset), first, self.offset)
-        samples = samples - self.offset
-        if not known.all():
-            samples = _held(np.vstack([self.last, np.where(known, samples, np.nan)]))[1:]
-        self.last = samples[-1].copy()
-        clean, self.memory = sosfilt(self.sections, samples, 0, self.memory)
-        return clean, ~known
 
     def _judge_unit(self, clean: np.ndarray) -> None:
         self.glance = (*self.glance, clean.copy()) if _level(clean) else ()
@@ -224,64 +235,38 @@ class _Recording:
         is_usual = lowest <= level <= 5 * high
         return 1.0 if is_usual else 1000.0 ** -math.floor(math.log(level / lowest, 1000))
 
-    def _spikes(self, block: np.ndarray) -> np.ndarray:
-        """Return each unit's count of the spikes that this block shows."""
+    def _spikes(self, block: np.ndarray, counts: np.ndarray) -> int:
+        """Write each unit's count of the spikes that this block shows, and return their sum."""
         known = np.concatenate([self.past, block], dtype=np.float32)
         new = known[self.windows].reshape(self.block, -1) @ self.weights
-        sources, reach, settings = np.concatenate([self.sources, new]), self.reach, self.settings
+        sources, settings = np.concatenate([self.sources, new]), self.settings
         self.past, self.sources = known[self.block :], sources[self.block :]
-        self.power = self.power + BLOCK_S / _NOISE_S * (np.square(new).mean(0) - self.power)
-        thresholds = np.maximum(
-            settings.threshold * self.gain * self.heights,
-            settings.least_clearance * np.sqrt(self.power),
+        times = self.blocks * self.block, self.reach, self.least_gap
+        rule = (
+            settings.threshold,
+            settings.least_clearance,
+            1 / (settings.height_spikes or math.inf),
         )
-        counts = np.zeros(len(thresholds))
-        times, units = np.nonzero(sources[reach:-reach] > thresholds)
-        for time, unit in zip(times.tolist(), units.tolist(), strict=True):
-            sample, around = (
-                self.blocks * self.block + time,
-                sources[time : time + 2 * reach + 1, unit],
-            )
-            if around.argmax() == reach and sample - self.last_spike[unit] >= self.least_gap:
-                counts[unit] += 1
-                self.last_spike = self.last_spike.copy()
-                self.last_spike[unit] = sample
-                self._follow(unit, float(around[reach]))
-        return counts
+        return _detect(sources, self.units, self.trained_heights, counts, *times, *rule)
 
-    def _follow(self, unit: int, height: float) -> None:
-        """Move the unit's height towards a spike's, and the gain that silent units share too."""
-        if spikes := self.settings.height_spikes:
-            ratio = min(height / (self.gain * self.heights[unit]), 1.5)
-            # False spikes are low, and must not draw the threshold down to more of them.
-            ratio = ratio if ratio > 1 else ratio**0.5
-            self.gain = float(
-                np.clip(self.gain * ratio ** (1 / spikes / len(self.heights)), *_HEIGHT_RANGE)
-            )
-            own = np.clip(
-                self.heights[unit] * ratio ** (1 / spikes) / self.trained_heights[unit], 0.75, 1.5
-            )
-            self.heights = self.heights.copy()
-            self.heights[unit] = own * self.trained_heights[unit]
-
-    def _check(self, block: np.ndarray, spikes: float) -> None:
+    def _check(self, power: float, spikes: int) -> None:
         """Once a second, say what is wrong with the EMG."""
         self.suspicions = self.suspicions + self.electrodes.suspect
-        self.sums = np.add(
-            self.sums, (1, np.square(block).mean(), self.electrodes.usual_misfit, spikes)
-        )
+        self.sums = np.add(self.sums, (1, power, self.electrodes.usual_misfit, spikes))
         if (blocks := self.sums[0]) < _CHECK_S / BLOCK_S:
             return
         (low, high, usual_misfit), now_s = self.usual, self.blocks * self.block / self.rate_hz
         level, disagreement = np.sqrt(self.sums[1] / blocks), self.sums[2] / blocks
         bad = self.channels[self.suspicions > blocks / 4].tolist()
-        is_missed = level > _STRONG * high and self.sums[3] < _LEAST_RATE_HZ * len(self.heights)
+        is_missed = level > _STRONG * high and self.sums[3] < _LEAST_RATE_HZ * len(
+            self.trained_heights
+        )
         self.suspicions, self.sums = 0 * self.suspicions, 0 * self.sums
         if self.factor != 1 and level and self._factor_for(level / (self.factor or 1)) == 1:
             self.factor = 1.0  # the start was an amplifier's settling, and no other unit
             self._warn("unit after all", f"from {now_s:.1f} s the EMG is taken as it is after all")
         elif disagreement > 3 * usual_misfit * max(level / high, 1) ** 2 or 3 * len(bad) > len(
-            self.last
+            self.channels
         ):
             self._warn(
                 "unlike",
@@ -313,3 +298,74 @@ class _Recording:
         if topic not in self.said:
             self.said |= {topic}
             log.warning("%s", message)
+
+
+@kernel(_nrt=False)
+def _band_pass(
+    samples: np.ndarray,
+    sections: np.ndarray,
+    memory: np.ndarray,
+    levels: np.ndarray,
+    clean: np.ndarray,
+    lost: np.ndarray,
+) -> None:
+    """SciPy's `sosfilt`, less the first value so that it starts without a step. A loss is held."""
+    for time in range(len(samples)):
+        for k in range(samples.shape[1]):
+            lost[time, k] = not abs(samples[time, k]) < 1e30
+            if not lost[time, k]:
+                levels[0, k] = samples[time, k] if math.isnan(levels[0, k]) else levels[0, k]
+                levels[1, k] = samples[time, k] - levels[0, k]
+            x = levels[1, k]
+            for n in range(len(sections)):
+                y = sections[n, 0] * x + memory[n, 0, k]
+                memory[n, 0, k] = sections[n, 1] * x - sections[n, 4] * y + memory[n, 1, k]
+                memory[n, 1, k] = sections[n, 2] * x - sections[n, 5] * y
+                x = y if abs(y) > 1e-150 else 0.0  # a flat channel would fade into slow denormals
+            clean[time, k] = x
+
+
+@kernel(_nrt=False)
+def _detect(
+    sources: np.ndarray,
+    state: np.ndarray,
+    heights: np.ndarray,
+    counts: np.ndarray,
+    first_sample: int,
+    reach: int,
+    least_gap: int,
+    threshold: float,
+    least_clearance: float,
+    pace: float,
+) -> int:
+    """Count the spikes in [2·reach + block, unit] sources, and move the gains towards them."""
+    block, units, total = len(sources) - 2 * reach, len(heights), 0
+    for unit in range(units):
+        power = 0.0
+        for time in range(2 * reach, len(sources)):
+            power += sources[time, unit] ** 2 / block
+        state[_POWER, unit] += BLOCK_S / _NOISE_S * (power - state[_POWER, unit])
+        usual = heights[unit] * state[_SHARED_GAIN, 0] * state[_OWN_GAIN, unit]
+        least = max(threshold * usual, least_clearance * math.sqrt(state[_POWER, unit]))
+        for time in range(block):
+            height = sources[time + reach, unit]
+            is_spike = (
+                height > least and first_sample + time - state[_LAST_SPIKE, unit] >= least_gap
+            )
+            for other in range(time, time + (2 * reach + 1) * is_spike):
+                is_spike = is_spike and sources[other, unit] <= height
+            if not is_spike:
+                continue
+            counts[unit], total, state[_LAST_SPIKE, unit] = (
+                counts[unit] + 1,
+                total + 1,
+                first_sample + time,
+            )
+            # False spikes are low, and must not draw the threshold down to more of them.
+            ratio = min(height / usual, 1.5) if height > usual else math.sqrt(height / usual)
+            # The shared gain carries along the units that are silent.
+            shared = state[_SHARED_GAIN, 0] * ratio ** (pace / units)
+            state[_SHARED_GAIN, 0] = min(max(shared, _SHARED_RANGE[0]), _SHARED_RANGE[1])
+            own = state[_OWN_GAIN, unit] * ratio**pace
+            state[_OWN_GAIN, unit] = min(max(own, _OWN_RANGE[0]), _OWN_RANGE[1])
+    return total

@@ -25,7 +25,7 @@ def cost_of(model: SpikingModel, trials: Iterable[tuple[Any, float]]) -> dict[st
     per_spike, per_bin, per_answer = readout.operations()
     for name in readout.populations:
         fan_out[name] += per_spike
-    per_sample = sum(int(each.count_nonzero()) for each in model.encoder.parameters())
+    per_sample = model.encoder.multiply_adds()
     if not layout.populations[model.inputs.population].is_source:
         per_sample = max(per_sample, model.encoder.afferents)
     spikes = synaptic = multiply_adds = seconds = 0.0

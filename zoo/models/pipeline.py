@@ -164,6 +164,13 @@ class Pipeline(nn.Module):
         steps, per = self.hold(resampler.rate_hz).steps_per_sample.as_integer_ratio()
         return -(-given * steps // per)
 
+    def samples_for_next_step(self, samples: int, rate_hz: float) -> int:
+        """Return a number of samples below which the network does no more than after `samples`."""
+        due = self.steps_after(samples, rate_hz) + self.inputs.encoded_frame
+        resampler = Resampler(self.inputs, rate_hz)
+        clock_hz = rate_hz if resampler.changes_rate else resampler.rate_hz
+        return int((due * self.network.graph.dt_ms / 1000 - 1 / resampler.rate_hz) * clock_hz) + 1
+
     def run(
         self,
         signals: Tensor,

@@ -80,6 +80,8 @@ class Stream:
         )
         self._warns_by_itself, self._next_damage_warning = doubts is None, 0
         self.doubts = doubts or (model.doubts() if check_range else Doubts(None))
+        self._waiting: list[Tensor] = []
+        self._waited = self._next_frame = 0  # samples from the start
         self._recorded: dict[str, list[Spikes]] | None = {} if record else None
 
     def __getattr__(self, name: str) -> Any:
@@ -106,11 +108,25 @@ class Stream:
         """
         return self.decoder.answer(self.advance(chunk))
 
-    @torch.no_grad()
     def advance(self, chunk: ArrayLike | Tensor | Events) -> list[Any]:
         """Like `push`, but return only the records that the chunk finished."""
+        pieces = self._pieces(chunk)
+        if self._model.inputs.encoded_frame and not isinstance(chunk, Events):
+            # Samples that can bring no record yet wait for those that can, which is far cheaper.
+            check_channels(samples := next(pieces), self._model.encoder)
+            self._waiting.append(samples.clone())
+            if (waited := self._waited + len(samples)) < self._next_frame:
+                self._waited = waited
+                self.decoder.begin_chunk()
+                return []
+            pieces, self._waiting, self._waited = iter([torch.cat(self._waiting)]), [], waited
+            self._next_frame = self._model.samples_for_next_step(waited, self._rate_hz)
+        return self._advance(pieces)
+
+    @torch.no_grad()
+    def _advance(self, pieces: Iterator[Tensor]) -> list[Any]:
         finished = []
-        for number, samples in enumerate(self._pieces(chunk)):
+        for number, samples in enumerate(pieces):
             signals = self._admitted(samples)
             if not number:
                 self.decoder.begin_chunk()

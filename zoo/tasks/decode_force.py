@@ -41,7 +41,9 @@ class DecodeForce(GradientTask):
     validation_metrics = ("rmse_pct_mvc",)
     monitor = "rmse_pct_mvc"
     readout_sizes = ("routes", "peak_pct_mvc", "weight_scale", "population_gains")
-    chip_recipe = ChipRecipe(updates=150, batch_size=10, weight_step=0.05, on_board=(60, 8))
+    chip_recipe = ChipRecipe(
+        updates=150, batch_size=10, weight_step=0.05, on_board=(60, 8), on_board_steps=5
+    )
     settings: ForceSettings
     readout: ForceReadout
 
