@@ -188,9 +188,8 @@ class _Recording:
         self.waiting = samples[whole:].copy()
         if not whole:
             return counts
-        self.memory, self.levels, self.units = (
-            x.copy() for x in (self.memory, self.levels, self.units)
-        )
+        self.memory, self.levels = self.memory.copy(), self.levels.copy()
+        self.units = self.units.copy()
         clean, lost = np.empty((2, whole // self.block, self.block, samples.shape[1]))
         _band_pass(
             np.ascontiguousarray(samples[:whole]),

@@ -46,7 +46,8 @@ def step_response_ms(
     if span < 2 or np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
         return np.nan
     low, high = places[np.nanargmin(values)], places[np.nanargmax(values)]
-    before, after = [], []
+    before: list[np.ndarray] = []
+    after: list[np.ndarray] = []
     for start in (low, high):
         stream = Stream(model, rate_hz, check_range=False, **options)
         for estimates, part in (

@@ -20,6 +20,7 @@ from zoo.learning.signal_survey import signals_profile, some_trials
 from zoo.models import SpikingModel
 from zoo.models.checks import check_channels, check_finite
 from zoo.models.pipeline import ASSUMED_RATE_HZ
+from zoo.network import Network
 from zoo.presets import ModelSettings
 from zoo.presets.base import Plain
 
@@ -160,6 +161,11 @@ class Task(SpikingModel, LightningModule, ABC):
     @property
     def is_validating(self) -> bool:
         return self.is_running and (self.trainer.validating or self.trainer.sanity_checking)
+
+    @property
+    def times_steps(self) -> bool:
+        """Whether scoring plays made-up steps too. A chip's time is too dear for them."""
+        return not self.is_validating and type(self.network) is Network
 
     @property
     def processes(self) -> Processes:

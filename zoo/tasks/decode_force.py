@@ -166,7 +166,7 @@ class DecodeForce(GradientTask):
             estimates = {SPIKING: stream.estimates.numpy()}
             estimates |= self.baselines(features(trial.spikes, trial.frames))
             own = ScoredEstimates(trial.number, trial.frame_times_s, *trial.labels(), estimates)
-            if not self.is_validating:
+            if self.times_steps:
                 counts = trial.spikes.counts(self._step_hz, trial.frames * self.readout.bin_steps)
                 options = {"seed": seed, "noise": noise, "trial": trial.number}
                 time_ms = step_response_ms(decoder, counts, self._step_hz, own.truth, **options)

@@ -122,7 +122,7 @@ class Regress(WindowedTask):
                     near = NEAR * torch.tensor(self.sizes["targets"]["spread"])
                     settled = ((estimates - estimates[-1]).abs() <= near).all(1)
                     own = own._replace(response_ms=right_from_ms(settled, self.readout.bin_ms))
-                elif not self.is_validating:
+                elif self.times_steps:
                     options = {"seed": seed, "noise": noise, "trial": trial}
                     time_ms = step_response_ms(self, signals, rate_hz, own.truth, **options)
                     own = own._replace(response_ms=time_ms)
