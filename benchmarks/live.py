@@ -6,6 +6,7 @@ import logging
 import time
 
 import numpy as np
+import torch
 
 import datamodules
 import zoo
@@ -65,7 +66,9 @@ def recalibration(skins: int, counts: tuple[int, ...], tests: int) -> None:
                 presses = datamodules.from_arrays(
                     signals=pool[few] @ swap, positions_mm=pool_mm[few]
                 )
-                fitted = zoo.train("skin/recalibrate", presses, init=model, overrides=QUIET)
+                fitted = zoo.train(
+                    "skin/recalibrate", presses, init=model, overrides=QUIET | {"baseline_s": 0}
+                )
             seconds = max(seconds, time.process_time() - began)
             errors_mm[skin, column] = fitted.evaluate(later.predict_dataloader())["mean_error_mm"]
     for count, own in zip((0, *counts), errors_mm.T, strict=True):
@@ -91,7 +94,13 @@ def force(variants: int, updates: int) -> None:
             cases["3 electrodes lost"] = np.where(
                 (late > 0) & (np.arange(64) % 21 == 9), np.nan, emg
             )
-        print(f"variant {variant}: {len(model.unit_ids)} units, {model.provenance['metrics']}")
+        metrics = model.provenance["metrics"]
+        print(
+            f"variant {variant}: {len(model.unit_ids)} units. {metrics['comparison']['sentence']}"
+        )
+        print(
+            {key: round(metrics[key], 2) for key in ("ridge_rmse", "spike_delay_ms", "response_ms")}
+        )
         for name, own in cases.items():
             stream, misses, began = model.stream(), [], time.process_time()
             for end in range(CHUNK, len(own), CHUNK):
@@ -107,11 +116,12 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=["position", "recalibration", "force"])
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    torch.set_num_threads(1)
     logging.disable(logging.WARNING)
     quick = arguments.quick
     if arguments.only in (None, "position"):
         position(3 if quick else 100)
     if arguments.only in (None, "recalibration"):
-        recalibration(*((1, (10,), 10) if quick else (4, (10, 20, 50), 150)))
+        recalibration(*((1, (10,), 10) if quick else (3, (10, 20, 50), 150)))
     if arguments.only in (None, "force"):
-        force(*((1, 20) if quick else (3, 300)))
+        force(*((1, 20) if quick else (2, 300)))

@@ -140,7 +140,7 @@ def test_real_snapshots_in_a_row_are_followed_within_a_fifth_of_a_second(
         errors_mm += [np.linalg.norm(a[-1][3:] - press["positions_mm"][0]) for a in answers]
         live.push(press["signals"].repeat(80, 0))
     assert np.median(errors_mm[::2]) < 1.5 and np.median(errors_mm[1::2]) < 1.5
-    assert default.steps == 20 * 200
+    assert default.steps == 20 * 400
 
     text, last_mm = as_text(np.repeat([each["signals"][0] for each in presses[:2]], 30, 0)), []
     for follow_ms in (40, 4000):

@@ -15,7 +15,7 @@ from _somatozoo.names import named_clocks, normalise_name
 from zoo.encoders import SampleHold
 
 SAME_RATE = 0.05  # rates this close are one sensor's, on two clocks
-LIVE_SNAPSHOT_MS = 200.0  # for which a stream or an export holds a snapshot, at most
+LIVE_SNAPSHOT_MS = 400.0  # for which a stream or an export holds a snapshot, at most
 
 
 class InputSpec(NamedTuple):

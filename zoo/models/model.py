@@ -75,7 +75,7 @@ class SpikingModel(Pipeline):
 
         Args:
             rate_hz: by default the training data's. After training on snapshots, each sample is
-                then held for 200 ms, which is long enough for an answer.
+                then held for 400 ms, which is long enough for an answer.
             seed: that of the neurons' noise.
             noise: if false, the noise is replaced by its mean.
             options: the decoder's own, such as a skin's `multitouch` and `follow_ms`; and `rest`. A
