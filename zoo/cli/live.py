@@ -52,7 +52,7 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
                     rows = stream.advance(sample[None])
                     if shows_ongoing and (live := stream.live):
                         rows = sorted(rows + live)
-            latest.append(np.nan_to_num(sample, posinf=0, neginf=0))
+            latest.append(sample)
             count, detected = count + 1, detected or (episodic and bool(rows))
             if rows:
                 yield rows
@@ -62,6 +62,7 @@ def live_rows(model: SpikingModel, arguments: Namespace) -> Iterator[list[Any]]:
         doubts.warn()
         if not (detected or (episodic and stream and stream.ongoing)):
             may_rest = episodic and stream is not None
-            check_strength(model.encoder, [np.stack(latest)], model.inputs.removes_offset, may_rest)
+            known = np.nan_to_num(np.stack(latest), posinf=0, neginf=0)
+            check_strength(model.encoder, [known], model.inputs.removes_offset, may_rest)
     if stream and (not shows_ongoing or stream.live != stream.ongoing):
         yield stream.ongoing
