@@ -139,14 +139,19 @@ def test_a_skin_follows_its_rest_and_wakes_from_silence_after_hours(tmp_path):
     model = zoo.load_model("skin/sf_dir.forearm_sim")
     files, press = to_c(model, 100, {}).files, example(model, 100, np.random.default_rng(0))
     rest = model.encoder.baseline.numpy()[None].repeat(300, 0)
-    signals = np.concatenate([rest, press, rest]) + 1.5 * model.rest_rule(100).tolerance
+    signals = (
+        np.concatenate([rest, press, rest, press[::-1], rest])
+        + 1.5 * model.rest_rule(100).tolerance
+    )
     # A float would no longer count these steps.
     late = "model_reset(&model); model.readout.steps_ = 20000000;"
     files["main.c"] = files["main.c"].replace("model_reset(&model);", late)
     program = compiled(files, tmp_path, ["cc", "-O1"])
-    (contact,) = streamed(model, 100, signals)
-    ((_, start_s, end_s, *place_mm),) = np.array(rows_of_program(program, signals), float)
-    assert [start_s - 20000, end_s - 20000, *place_mm] == pytest.approx(contact[1:], abs=0.01)
+    contacts = np.array(streamed(model, 100, signals)) + np.array([0, 20000, 20000, 0, 0])
+    assert len(contacts) == 2
+    np.testing.assert_allclose(
+        np.array(rows_of_program(program, signals), float), contacts, atol=0.01
+    )
 
 
 @pytest.mark.slow

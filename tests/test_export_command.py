@@ -15,8 +15,9 @@ from tests import labelled
 from tests.test_c_export import SANITISED, assert_rows, needs_compiler
 from zoo import InputError
 from zoo.encoders import Encoder
-from zoo.export.c.folder import as_lines, compiled
+from zoo.export.c.folder import as_lines, compiled, rows_of_program
 from zoo.export.c.model import to_c
+from zoo.export.tracing import example
 
 
 def test_the_released_form_hands_adaptive_layers_to_the_portable_one(somatozoo, refused, tmp_path):
@@ -109,3 +110,17 @@ def test_the_command_names_the_losses_and_measures_them(somatozoo, refused, real
     assert before != after < 1.3 * before
     kinds = sorted(type(node).__name__ for node in nir.read(tmp_path / "m").nodes.values())
     assert kinds == ["Affine", "Affine", "CubaLIF", "Input", "LIF", "Output"]
+
+
+@needs_compiler
+def test_a_skins_live_estimate_in_c_follows_as_quickly_as_it_is_told(somatozoo, tmp_path):
+    name, model = "skin/sf_dir.forearm_sim", zoo.load_model("skin/sf_dir.forearm_sim")
+    somatozoo("export", name, "--to", "c", "--out", tmp_path, "--rate-hz", 100, "--follow-ms", 7)
+    main = (tmp_path / "main.c").read_text().replace("model_record(", "model_estimate(")
+    program = compiled({"main.c": main}, tmp_path, ["cc", "-O1", "model.c"])
+    jump = np.concatenate([example(model, 100, np.random.default_rng(k))[-60:] for k in (0, 1)])
+    places = []
+    for options in ({"follow_ms": 7}, {}):
+        places.append(model.stream(100, noise=False, **options).push(jump)[-1])
+    assert abs(places[0].x_mm - places[1].x_mm) + abs(places[0].y_mm - places[1].y_mm) > 0.1
+    assert_rows(rows_of_program(program, jump)[-1:], places[:1])

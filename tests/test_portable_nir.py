@@ -61,7 +61,7 @@ def layers(*last):
 
 
 def test_a_sequential_gives_its_own_spikes_in_snntorch(tmp_path):
-    net, inputs = layers(Linear(8, 4), LIF(4, 10, threshold=0.3)), spike_trains(5)
+    net, inputs = layers(Linear(8, 4), LIF(4, 10, threshold=0.3, recurrent=True)), spike_trains(5)
     zoo.save_nir(net, tmp_path / "n.nir")
     assert net(inputs).sum() > 50
     assert torch.equal(in_snntorch(tmp_path / "n.nir", inputs), net(inputs))

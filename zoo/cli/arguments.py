@@ -153,6 +153,7 @@ def _parser() -> ArgumentParser:
         choices=[8, 32],
         help="c: store the network's weights in 8 bits, and measure the cost (default: 32)",
     )
+    _add_follow(command)
     _add_overrides(command, "data", "deploy")
     command.epilog = "dynapse: --deploy.scheme 2bit allows one CAM entry for each connection."
 

@@ -139,14 +139,18 @@ def to_portable(plan: Blueprint, notes: Mapping[str, str]) -> nir.NIRGraph:
     edges: list[tuple[str, str]] = []
     gives = {name: f"{name}_neurons" for name in plan.neurons} | {plan.input: "input"}
     for name, neuron in plan.neurons.items():
-        soma, gain = _soma(neuron, plan.sizes[name], plan.dt_ms, (name, name) in plan.weights)
+        soma, gain = _soma(neuron, plan.sizes[name], plan.dt_ms)
         sources = [source for source, target in plan.weights if target == name]
         for source in sources:
             weights = (gain[:, None] * plan.weights[source, name].T.numpy()).astype(np.float32)
             bias = (gain * plan.offsets[name].numpy() * (source == sources[0])).astype(np.float32)
             link = f"{'input' if source == plan.input else source}_to_{name}"
             nodes[link] = nir.Affine(weights, bias)
-            edges += [(gives[source], link)] + [(link, gives[name])] * (soma is not None)
+            edges.append((gives[source], link))
+            if source == name:  # snnTorch's importer miswires a loop of only two nodes
+                nodes[again := f"{link}_again"] = nir.Linear(np.eye(len(weights), dtype=np.float32))
+                edges.append((link, link := again))
+            edges += [(link, gives[name])] * (soma is not None)
         if soma is None:
             gives[name] = link
         else:
@@ -163,9 +167,7 @@ def to_portable(plan: Blueprint, notes: Mapping[str, str]) -> nir.NIRGraph:
     return nir.NIRGraph(nodes, edges, metadata | dict(notes))
 
 
-def _soma(
-    neuron: dict[str, Any], size: int, dt_ms: float, recurrent: bool
-) -> tuple[nir.NIRNode | None, np.ndarray]:
+def _soma(neuron: dict[str, Any], size: int, dt_ms: float) -> tuple[nir.NIRNode | None, np.ndarray]:
     """Return the node, and what each neuron's input must be multiplied by."""
     ones = np.ones(size, np.float32)
     if neuron == memoryless(dt_ms):
@@ -174,14 +176,16 @@ def _soma(
         (ones / loss_of(neuron.get(key, 0), dt_ms)).astype(np.float32)
         for key in ("tau_ms", "tau_synapse_ms")
     )
-    taus_s, filters = (_STEP_S * synapse_steps, _STEP_S * steps), (synapse_steps > 1).any()
+    filters = (synapse_steps > 1).any()
+    # In float32 one step is a little less than 0.1 ms, which SpikingJelly would refuse.
+    taus_s = [_STEP_S * np.maximum(each, 1 + 3e-7) for each in (synapse_steps, steps)]
     if neuron["model"] == "li":
         if filters:
             return nir.CubaLI(*taus_s, steps, 0 * ones, w_in=synapse_steps), ones
         return nir.LI(taus_s[1], ones, 0 * ones), steps
     gain, levels = ones / np.asarray(neuron["threshold"]), (0 * ones, ones, 0 * ones)
-    # Norse ignores a LIF's r, and with r = 1 snnTorch needs one τ and no loop.
-    if filters or recurrent or np.ptp(steps) or steps[0] > 1e6:
+    # Norse ignores a LIF's r, and with r = 1 snnTorch needs one τ.
+    if filters or np.ptp(steps) or steps[0] > 1e6:
         return nir.CubaLIF(*taus_s, steps, *levels, w_in=synapse_steps), gain
     return nir.LIF(taus_s[1], ones, *levels), gain * steps
 

@@ -35,9 +35,10 @@ def run(arguments: Namespace) -> None:
     given += [("--rate-hz", "rate")] * (arguments.rate_hz is not None)
     given += [("--approximate", "approximate")] * arguments.approximate
     given += [("--weight-bits", "bits")] * (arguments.weight_bits is not None)
+    given += [("--follow-ms", "follow")] * (arguments.follow_ms is not None)
     export, takes = {
-        "c": (_to_c, ("data", "rate", "bits")),
-        "onnx": (_to_onnx, ("data", "rate")),
+        "c": (_to_c, ("data", "rate", "bits", "follow")),
+        "onnx": (_to_onnx, ("data", "rate", "follow")),
         "nir": (_to_nir, ("data", "approximate")),
         "nir-portable": (_to_portable_nir, ("data", "approximate")),
         "xylo": (_to_xylo, ()),
@@ -199,7 +200,13 @@ def _model_for_a_file(arguments: Namespace) -> Task:
     elif out.suffix == ".ckpt" or out.resolve() == Path(arguments.model).resolve():
         suffix = {"xylo": "json", "nir-portable": "nir"}.get(arguments.to, arguments.to)
         raise InputError(f"{out}: this is a checkpoint's name; end it with .{suffix}")
-    return load(fetched(arguments.model))
+    model = load(fetched(arguments.model))
+    if arguments.follow_ms is not None:
+        if "follow_ms" not in (readout := model.readout).decoder_options:
+            raise InputError("--follow-ms is for skin models")
+        changed = readout.settings.model_dump() | {"follow_ms": arguments.follow_ms}
+        readout.settings = type(readout.settings).parse(changed)
+    return model
 
 
 def _notes(name: str) -> dict[str, str]:

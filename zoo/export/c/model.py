@@ -13,8 +13,8 @@ import torch
 
 from zoo.encoders import Encoder
 from zoo.evaluation.report import csv_cell
-from zoo.export.c.network import NetworkCode
-from zoo.export.c.symbols import Symbol, Term, as_number, stored, symbol, walk
+from zoo.export.c.network import TIDY_STEPS, NetworkCode
+from zoo.export.c.symbols import Symbol, Term, as_number, stored, symbol, walk, with_zeros
 from zoo.export.c.writing import (
     MASK,
     REAL,
@@ -256,11 +256,28 @@ def _write_readout(program: Program, readout: Any) -> int:
         program.scratch = max(program.scratch, last_scratch)
 
     ends = [(known & ~wanted[1]).term for known in was_known]
-    code = Function(program, "readout", [*ends, *updates.values()])
-    stores = code.assign(updates)
-    reports = [f"if ({code.number(each)}) report(model); /* it has ended */" for each in ends]
+
+    def step(ends: list[Term], updates: dict[Term, Term]) -> Function:
+        code = Function(program, "readout", [*ends, *updates.values()])
+        stores = code.assign(updates)
+        reports = [f"if ({code.number(each)}) report(model); /* it has ended */" for each in ends]
+        code.lines += reports + stores
+        return code
+
+    code, busy = step(ends, updates), program.variable("readout", "busy", MASK)
+    lines, wide = code.lines, [old for old in updates if old.size == readout.neurons]
+    zeros = dict.fromkeys(wide, symbol(0).term)
+    idle = {old: with_zeros(new, zeros) for old, new in updates.items()}
+    if outputs.episodic and all(idle.pop(old).equals(0) for old in wide):
+        about = "Between contacts, all that is kept for each neuron is 0, and needs no work."
+        resting = step([with_zeros(each, zeros) for each in ends], idle).lines
+        program.function(about, "static void read_out_at_rest(Model *model)", resting)
+        nonzero = " || ".join(f"{old.data}[i] != 0.0f" for old in wide)
+        check = [f"{busy} = 0;", *loop(readout.neurons, [f"if ({nonzero}) {busy} = 1;"])]
+        lines = [*block(f"if (!{busy})", ["read_out_at_rest(model);", "return;"]), *lines]
+        lines += block(f"if (model->clock.steps % {TIDY_STEPS} == 0)", check)
     about = f"The {type(readout).__name__} takes the spike counts of one bin."
-    program.function(about, "static void read_out(Model *model)", code.lines + reports + stores)
+    program.function(about, "static void read_out(Model *model)", lines)
     return code.operations + (0 if outputs.per_trial else estimating)
 
 

@@ -161,6 +161,7 @@ class NetworkCode:
         if name in self._read:
             start = f"{self._read[name].start} + " * bool(self._read[name].start)
             lines.append(f"model->readout.input[{start}i] += {'1.0f' if binary else value};")
+            lines.append("model->readout.busy = 1;")
         if name in self._depths:
             lines += [f"spikes[i] = {'(uint8_t)' * (not binary)}{value};", "*any_spikes = 1;"]
         fires = body.local(output.operands[0]) if binary else f"{value} != 0.0f"

@@ -64,6 +64,22 @@ def _term(kind: str, *operands: Term) -> Term:
     return Term(kind, operands, size=max(each.size for each in operands))
 
 
+def with_zeros(term: Term, known: dict[Term, Term]) -> Term:
+    """Return what is left of a term where those in `known` are 0. It adds to `known`."""
+    if term not in known:
+        operands = tuple(with_zeros(each, known) for each in term.operands)
+        new = Term(term.kind, operands, term.data, term.size, term.name)
+        if operands == term.operands:
+            new = term
+        elif term.kind in ("view", "sum", "product") and operands[0].equals(0):
+            new = operands[0]
+        elif term.kind in ("add", "sub", "mul"):
+            simpler = _term(term.kind, *operands)
+            new = new if simpler.operands == operands else simpler
+        known[term] = new
+    return known[term]
+
+
 def _name_variables() -> None:
     """So that the C has the names of the Python code that is being traced."""
     frame: Any = sys._getframe(1)
