@@ -77,8 +77,8 @@ class Program:
         """Return the name of a constant array. Equal ones are stored once."""
         flat = values.detach().flatten().to(torch.float32 if kind == REAL else torch.int64).numpy()
         if (key := (kind, flat.tobytes())) not in self._tables:
-            self._names[name] += 1
-            self._tables[key] = name = f"{name}_{self._names[name]}".upper()
+            self._names[name := name.upper()] += 1
+            self._tables[key] = name = f"{name}_{self._names[name]}"
             cells = list(map(real if kind == REAL else str, flat.tolist()))
             each = 6 if kind == REAL else 16
             rows = (", ".join(cells[k : k + each]) + "," for k in range(0, len(cells), each))
