@@ -9,6 +9,7 @@ import torch
 import zoo
 from tests import labelled
 from tests.netlists import IDEAL
+from tests.test_live_force import FIRST, QUICK
 from zoo import InputError
 from zoo.dynapse import Emulator, lower
 from zoo.dynapse.chip_network import ChipNetwork
@@ -102,6 +103,18 @@ def test_a_network_whose_input_never_spikes_is_told_what_to_change():
     populations = {"afferents": {"size": 3, "neuron": {"model": "li"}}, "b": {"size": 2}}
     with pytest.raises(InputError, match=r"'afferents' takes the input and never spikes.*Give it"):
         lower(Network(Graph.parse({"populations": populations})), ["afferents"])
+
+
+@pytest.mark.slow
+def test_a_decoder_of_raw_emg_deploys_and_predicts(somatozoo, tmp_path):
+    np.savez(data := tmp_path / "emg.npz", **FIRST)
+    zoo.train("force/live", data, out=tmp_path / "run", overrides=QUICK)
+    short = "--deploy.retraining.updates", 2, "--deploy.tuning.updates", 2
+    somatozoo("deploy", tmp_path / "run", "--out", out := tmp_path / "chip", *short)
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["chip_after"]["rmse_pct_mvc"] < 1.3 * metrics["float"]["rmse_pct_mvc"]
+    rows = zoo.load_model(out).predict(FIRST["emg"], FIRST["emg_rate_hz"])
+    assert np.ptp([row.force_pct_mvc for row in rows]) > 0.5 * np.ptp(FIRST["force_pct_mvc"])
 
 
 @pytest.mark.slow
