@@ -230,6 +230,8 @@ def test_the_fit_recovers_the_papers_curve():
     fit = fit_psychometric(x_mm, 0.53 / (1 + np.exp(-0.35 * (x_mm - 35.26))) + 0.27)
     assert fit.threshold_mm() == pytest.approx(41.72, abs=0.05)
     assert Psychometric(0.4, 0.35, 35, 0.27).threshold_mm() is None
+    assert fit.threshold_mm(tried_mm=[20, 60]) == fit.threshold_mm()
+    assert [fit.threshold_mm(tried_mm=each) for each in ([45, 90], [20, 40])] == [None, None]
 
 
 @pytest.mark.parametrize(

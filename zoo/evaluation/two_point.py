@@ -1,6 +1,7 @@
 """Two-point discrimination from first-spike latencies (da Costa et al. 2025, eq. 18)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,11 +51,14 @@ class Psychometric(NamedTuple):
     def __call__(self, separation_mm: np.ndarray) -> np.ndarray:
         return self.a * expit(self.b_per_mm * (separation_mm - self.c_mm)) + self.d
 
-    def threshold_mm(self, level: float = 0.75) -> float | None:
-        """Where F reaches `level`; None if it never does, or never lies below it."""
+    def threshold_mm(
+        self, level: float = 0.75, tried_mm: Sequence[float] = (-math.inf, math.inf)
+    ) -> float | None:
+        """Where F rises through `level`; None unless that lies among the separations tried."""
         if not self.d < level < self.a + self.d:
             return None
-        return self.c_mm - math.log(self.a / (level - self.d) - 1) / self.b_per_mm
+        found_mm = self.c_mm - math.log(self.a / (level - self.d) - 1) / self.b_per_mm
+        return found_mm if min(tried_mm) <= found_mm <= max(tried_mm) else None
 
 
 def fit_psychometric(separations_mm: np.ndarray, rates: np.ndarray) -> Psychometric:

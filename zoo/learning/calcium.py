@@ -34,8 +34,11 @@ _BLOCK = 128
 class Plasticity(Settings):
     """The defaults are the authors'."""
 
+    left_out_at_default = ("grows_synapses",)
+
     presentation_ms: Annotated[int, Field(ge=10, le=60_000)] = 1000
     rate: NonNegativeFloat = 1.0  # multiplies the excitatory gain K
+    grows_synapses: bool = True  # False: a weight of 0, as outside the field, stays 0
     calcium_floor_nm: NonNegativeFloat = 103.7
     # The threshold between depression and potentiation rises with a neuron's summed weight.
     equilibrium_weight: PositiveFloat = 10.0
@@ -173,6 +176,7 @@ class Synapses(nn.Module):
             weights = self.excitatory[active]
             overlap_nm = local_calcium(spikes[:, active]).T @ total_nm.sub_(threshold_nm)
             change = rules.rate * gain(weights) * overlap_nm * _MOLAR_PER_NM  # eq. 15
+            change = change if rules.grows_synapses else change * (weights > 0)
             self.excitatory[active] = (weights + change).clamp(0, 1)
 
     def _learn_inhibition(self, rate_hz: Tensor) -> None:

@@ -18,9 +18,12 @@ Count = Annotated[int, Field(ge=2, le=300)]
 class Fields(Settings):
     """A spacing is the median distance from a sensor to its nearest neighbour."""
 
+    left_out_at_default = ("falloff",)
+
     grid: tuple[Count, Count] = (28, 37)  # neurons along x and along y
     margin_spacings: NonNegativeFloat = 1.0  # of skin around the outermost sensors
     radius_spacings: PositiveFloat = 2.033  # the paper's 41.67 mm on the forearm skin
+    falloff: PositiveFloat = 1.0  # seed weights are raised to this power, which sharpens the fields
 
     def centres_mm(self, sensors_mm: np.ndarray) -> np.ndarray:
         """[neuron, 2]: the middles of the grid's cells, with y running fastest."""

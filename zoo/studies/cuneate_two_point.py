@@ -19,7 +19,7 @@ from zoo.families import CuneateNucleus
 from zoo.learning.calcium import DT_MS
 from zoo.models import ModelState
 from zoo.readouts.skin_map import OUTPUT
-from zoo.studies._cuneate import SHIPPED, context, trained_model, unless_given
+from zoo.studies._cuneate import context, trained_model, unless_given
 from zoo.studies._study import Study
 
 FAMILY = "cuneate"
@@ -31,7 +31,7 @@ _PAIRS_DRAWN_PER_TRIAL = 60  # few random pairs have a given separation
 
 
 class Options(Settings):
-    model: str = SHIPPED  # a trained model, or a config to train
+    model: str = "cuneate/sharp.forearm_sim"  # a trained model, or a config to train
     # The paper stops at 60 mm.
     separations_mm: tuple[PositiveFloat, ...] = Field(default=tuple(range(20, 95, 5)), min_length=3)
     tolerance_mm: PositiveFloat = 2.5  # a pair counts for a separation this near to its own
@@ -47,13 +47,16 @@ class Felt(NamedTuple):
 def run(study: Study, options: Options) -> list[Section]:
     model = trained_model(study, options.model)
 
-    def simulated(contacts: int, presses: int) -> Any:
+    def simulated(contacts: int, presses: int, **more: Any) -> Any:
         own = {"contacts": contacts, "presses": presses, "seed": 3, "min_separation_mm": 0}
-        return study.data(unless_given(study, {f"data.simulator.{k}": v for k, v in own.items()}))
+        keys = unless_given(study, {f"data.simulator.{k}": v for k, v in own.items()})
+        return study.data(keys | {f"data.simulator.{k}": v for k, v in more.items()})
 
     singles = pairs = simulated(1, options.trials)
     if singles.describe()["simulated"]:
-        pairs = simulated(2, _PAIRS_DRAWN_PER_TRIAL * options.trials)
+        # The paper's probes share one spring, so two tips share the force of one.
+        force_n = [each / 2 for each in singles.settings.simulator.force_n]
+        pairs = simulated(2, _PAIRS_DRAWN_PER_TRIAL * options.trials, force_n=force_n)
     felt: dict[float, list[Felt]] = {}
     for separation_mm in (0.0, *sorted(options.separations_mm)):
         data = pairs if separation_mm else singles
@@ -67,13 +70,12 @@ def run(study: Study, options: Options) -> list[Section]:
 
     rows = [_row(separation_mm, trials) for separation_mm, trials in felt.items()]
     fit = fit_psychometric(np.array(list(felt)), np.array([row["felt_as_two"] for row in rows]))
-    threshold_mm = fit.threshold_mm()
-    reached = threshold_mm is not None and 0 <= threshold_mm <= max(felt)
+    threshold_mm = fit.threshold_mm(tried_mm=[each for each in felt if each])
     fits = [
         {
             "fit": "here",
             **fit._asdict(),
-            "threshold_mm": threshold_mm if reached else "not reached",
+            "threshold_mm": "no threshold" if threshold_mm is None else threshold_mm,
         },
         {"fit": "paper", **PAPER._asdict(), "threshold_mm": PAPER_THRESHOLD_MM},
     ]

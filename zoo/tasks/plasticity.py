@@ -115,7 +115,8 @@ class Plasticity(PressTask):
 
     def _seed_weights(self) -> np.ndarray:
         centres_mm = self.readout.positions_mm.cpu().numpy()
-        return seed_weights(centres_mm, self.known_sensors_mm(), float(self.radius_mm))
+        seeds = seed_weights(centres_mm, self.known_sensors_mm(), float(self.radius_mm))
+        return seeds**self.settings.fields.falloff
 
     def known_sensors_mm(self) -> np.ndarray:
         return self.sensors_mm.cpu().numpy()
