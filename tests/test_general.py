@@ -227,7 +227,7 @@ def test_the_kind_of_signal_decides_what_the_config_leaves_open():
     assert found == [(1, 0, 1000), (0, 1, 62.5), (0, 0, 62.5), (0, 0, 1000)]
     forces = {"targets": slow, "rate_hz": 1000}
     tasks = [built(each, "regressor", forces) for each in (slow, emg * slow)]
-    assert [task.settings.readout.tau_samples[-1] for task in tasks] == [16, 128]
+    assert [task.settings.readout.tau_samples[-1] for task in tasks] == [16, 256]
 
 
 def test_traces_in_training_are_those_of_a_stream():

@@ -61,7 +61,14 @@ def test_the_cards_command_asks_for_the_checkpoints_config(record):
     assert (asked.seed, asked.updates) == (used["seed"], used["updates"])
     assert asked.trainer | {"max_epochs": None} == used["trainer"] | {"max_epochs": None}
     assert data_settings.parse(asked.data) == data_settings.parse(used["data"])
-    assert model.settings_type.parse(asked.model).model_dump() == model.settings.model_dump()
+    wanted, stored = (
+        model.settings_type.parse(asked.model).model_dump(),
+        model.settings.model_dump(),
+    )
+    for section, key in ("encoder", "counts"), ("learning", "flips"):
+        if wanted.get(section, {}).get(key) == "auto":  # the data decided, as the next test shows
+            wanted[section].pop(key), stored[section].pop(key, None)
+    assert wanted == stored
 
 
 @pytest.mark.slow

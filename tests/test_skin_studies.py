@@ -54,7 +54,11 @@ def test_architectures_on_folds(study):
         False,
     ]
     rows = study("skin-architectures", "architectures", *options)
-    assert [row["model"] for row in rows] == ["skin/sf_dir", "weighted centroid", "MLP"]
+    assert [row["model"] for row in rows] == [
+        "skin/sf_dir",
+        "weighted centroid",
+        "tuned conventional model",
+    ]
     assert rows[0]["paper_median_mm"] == "3.05"
     assert max(column(rows, "median_mm")) < 10  # guessing gives 16
 

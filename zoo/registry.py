@@ -30,6 +30,8 @@ class ModelRecord:
     recipe: str = ""  # the command that trains it
     parameters: int = 0
     sha256: str = ""  # of its checkpoint; empty for a network that is built from a download
+    # The tuned conventional model on the same split: its `name`, and metrics as above.
+    baseline: dict[str, Any] = field(default_factory=dict)
 
     @property
     def data_kind(self) -> str:

@@ -1,7 +1,7 @@
 family: classifier
 description: A label for each trial of any sensor. Three layers of adaptive neurons learn their weights, time constants and delays, and the spikes of all vote for a class at any time.
-updates: 2500
-validations: 5
+updates: 2000
+validations: 3
 model:
   encoder:
     {kind: adapting, slow_afferents: 0, rapid_afferents: 0, mixed_afferents: 128, lags: [1, 2, 4],
@@ -17,7 +17,7 @@ model:
           ranges: {tau_ms: [1.5, 20], tau_adaptation_ms: [10, 200], a: [0, 15], b: [0, 30]}
           learn: [tau_ms, tau_adaptation_ms, a, b]
           surrogate_width: 0.5
-      hidden: {size: 128, neuron: *adaptive}
+      hidden: {size: 256, neuron: *adaptive}
       output: {size: 128, neuron: *adaptive}
     projections:
       - {source: afferents, target: hidden, delay_ms: 0, max_delay_ms: 8, initial_pa: [-1.4, 1.4]}
@@ -28,9 +28,8 @@ model:
     min_window_samples: 128
     shift: 0.05
     overall_gain_spread: 0.2
-    channel_dropout: 0.02
+    channel_dropout: 0.05
     flips: auto
-    dropout: 0.05
     late_power: 4
     class_balance: 0.7
   optimisation:
@@ -38,7 +37,7 @@ model:
     offset_learning_rate: 0.01
     encoder_learning_rate: 0.07
     constant_learning_rate: 0.02
-    weight_decay: 0.0015
-    encoder_weight_decay: 0.0004
+    weight_decay: 0.003
+    encoder_weight_decay: 0.001
 data:
   path: gratings_sim

@@ -17,6 +17,10 @@ def _windows(signals: np.ndarray, number: int) -> list[np.ndarray]:
     return np.array_split(np.repeat(signals, -(-number // len(signals)), 0), number)
 
 
+def by_sign(signals: np.ndarray) -> np.ndarray:
+    return np.hstack([signals.clip(min=0), (-signals).clip(min=0)])
+
+
 def levels_and_bands(signals: np.ndarray) -> np.ndarray:
     return np.concatenate([signals.mean(0), band_powers(signals)])
 

@@ -213,9 +213,10 @@ class Localisation(Problem):
     def candidates(self, training: list[Example]) -> Iterator[Candidates]:
         fits = {"ridge": models.compressed(models.ridge(), 1)}
         fits["3 nearest neighbours"] = models.compressed(models.neighbours(3), 0.1)
-        for knee in (0.1, 1):
-            fits[f"MLP (knee {knee:g})"] = models.compressed(models.mlp(by_distance=True), knee)
+        fits["MLP"] = models.compressed(models.mlp(by_distance=True), 1)
         yield Candidates("compressed signals", np.asarray, fits)
+        fits = {"MLP": models.compressed(models.mlp(by_distance=True), 0.4)}
+        yield Candidates("compressed rises and falls", features.by_sign, fits)
 
     def error(self, found: np.ndarray, truth: np.ndarray) -> float:
         return float(np.linalg.norm(found - truth, axis=1).mean())

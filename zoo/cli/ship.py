@@ -9,6 +9,7 @@ Hand-written fields of an existing record (licence, notes) are kept.
 import dataclasses
 import hashlib
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from zoo.evaluation.report import format_value
 from zoo.learning.signal_survey import signals_profile
 from zoo.loading import load
 from zoo.registry import CHECKPOINTS, PROFILES, ModelRecord
+from zoo.training.testing import tested
 from zoo.wiring import data_for_model
 
 
@@ -45,6 +47,9 @@ def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
     }
     if checkpoint.exists():
+        if "baseline" not in model.provenance.get("metrics", {}):
+            tested(model, data, baseline_s=math.inf)
+        fields["baseline"] = model.provenance["metrics"].get("baseline", {})
         fields["description"] = model.provenance["config"]["description"]
         fields["sha256"] = hashlib.sha256(checkpoint.read_bytes()).hexdigest()
         command = (
@@ -86,9 +91,13 @@ def card(record: ModelRecord) -> str:
         *(f"- **{label}:** {value}" for label, value in facts.items() if value),
         f"\n## Results on {kind} data\n",
         f"`somatozoo evaluate {record.name}`\n",
-        "| Metric | Value |\n|---|---|",
-        *(f"| `{metric}` | {format_value(value)} |" for metric, value in record.metrics.items()),
     ]
+    columns = {"Value": record.metrics}
+    columns |= {f"Baseline: {record.baseline['name']}": record.baseline} if record.baseline else {}
+    lines += [f"| Metric | {' | '.join(columns)} |", "|---" * (1 + len(columns)) + "|"]
+    for metric in record.metrics:
+        values = (format_value(each.get(metric)) for each in columns.values())
+        lines.append(f"| `{metric}` | {' | '.join(values)} |")
     if record.notes:
         lines += ["\n## Notes\n", *(f"- {note}" for note in record.notes)]
     return "\n".join(lines) + "\n"

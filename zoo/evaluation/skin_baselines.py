@@ -3,7 +3,6 @@
 They are given each press's mean signals, so unlike the models they need not detect the contact.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,8 +10,6 @@ import numpy as np
 from torch import Tensor
 
 _MOST_TRAINING_PRESSES = 20_000
-_MLP_UPDATES = 20_000
-_MLP_BATCH = 64
 
 
 class PressMeans(NamedTuple):
@@ -45,40 +42,3 @@ def sensor_positions_mm(data: Any, rest: np.ndarray) -> np.ndarray:
         return stated_mm
     train = press_means(data.first_epoch(), _MOST_TRAINING_PRESSES)
     return weighted_centroid((train.signals - rest).T ** 2, train.positions_mm)
-
-
-def mlp(train: PressMeans, signals: np.ndarray, seed: int) -> np.ndarray:
-    """Two hidden layers of 128 rectifiers, on standardised signals and positions."""
-    from sklearn.compose import TransformedTargetRegressor
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.neural_network import MLPRegressor
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
-
-    batch = min(_MLP_BATCH, len(train.signals))
-    epochs = min(_MLP_UPDATES * batch // len(train.signals), 1000)
-    network = MLPRegressor(
-        hidden_layer_sizes=(128, 128),
-        batch_size=batch,
-        max_iter=epochs,
-        tol=0,
-        n_iter_no_change=30,
-        random_state=seed,
-    )
-    model = TransformedTargetRegressor(
-        make_pipeline(StandardScaler(), network), transformer=StandardScaler()
-    )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return model.fit(train.signals, train.positions_mm).predict(signals)
-
-
-def baseline_errors_mm(data: Any, rest: np.ndarray, seed: int = 0) -> dict[str, np.ndarray]:
-    """Each baseline's errors on a skin datamodule's test presses. `rest` is [channel]."""
-    train = press_means(data.first_epoch(), _MOST_TRAINING_PRESSES)
-    test = press_means(data.test_dataloader())
-    sensors_mm = sensor_positions_mm(data, rest)
-    estimates_mm = {
-        "weighted centroid": weighted_centroid(test.signals - rest, sensors_mm),
-        "MLP": mlp(train, test.signals, seed),
-    }
-    return {name: np.linalg.norm(e - test.positions_mm, axis=1) for name, e in estimates_mm.items()}

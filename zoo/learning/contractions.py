@@ -11,13 +11,15 @@ from _somatozoo.events import Events
 from _somatozoo.settings import Settings
 from zoo.readouts.force import FRAME_MS, FRAME_S
 
-WARM_UP_FRAMES = 10  # a window starts from rest, so its first half second is not scored
-
 
 class ForceLearning(Settings):
     """Each update sees random windows of a trial, altered as units alter between contractions."""
 
+    left_out_at_default = ("warm_up_s",)
+
     window_s: Annotated[float, Field(ge=1, le=60)] = 2.5
+    # A window starts from rest, so this much of it is not scored.
+    warm_up_s: Annotated[float, Field(ge=0, le=30)] = 0.5
     # A window is played up to this much faster or slower, which shifts rates but not force.
     rate_jitter: Annotated[float, Field(ge=0, le=1)] = 0.15
     unit_dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
@@ -68,10 +70,11 @@ def draw_windows(
 ) -> Windows:
     """Draw windows evenly over the trial, each at a speed of its own and short of some units."""
     frames = round(learning.window_s / FRAME_S)
+    warm_up = min(round(learning.warm_up_s / FRAME_S), frames - 1)
     speeds = (1 + learning.rate_jitter) ** random.uniform(-1, 1, number)
     # The scored part of a window may hang over either end, or the ends would be seen too rarely.
     middles_s = (np.arange(number) + random.random(number)) / number * trial.duration_s
-    starts_s = middles_s - speeds * (frames + WARM_UP_FRAMES) / 2 * FRAME_S
+    starts_s = middles_s - speeds * (frames + warm_up) / 2 * FRAME_S
     played = zip(starts_s, speeds, strict=True)
     steps, step_hz = round(frames * FRAME_MS / dt_ms), 1000 / dt_ms
     counts = torch.from_numpy(
@@ -85,5 +88,5 @@ def draw_windows(
         )
     times_s = starts_s[:, None] + speeds[:, None] * np.arange(1, frames + 1) * FRAME_S
     force, scored = trial.labels(times_s)
-    scored[:, :WARM_UP_FRAMES] = False
+    scored[:, :warm_up] = False
     return Windows(counts, torch.from_numpy(force).float(), torch.from_numpy(scored))

@@ -23,7 +23,8 @@ def suited(
         counts = sizes["events"] or are_counts(trials)
         encoder = encoder.model_copy(update={"counts": counts})
     if counts:
-        sizes["events"], learning = True, learning.model_copy(update={"input_noise": 0.0})
+        as_counted = dict.fromkeys(("input_noise", "gain_spread", "overall_gain_spread"), 0.0)
+        sizes["events"], learning = True, learning.model_copy(update=as_counted)
     if learning.flips == "auto":
         flips = not counts and alternating_share(trials) == 1
         learning = learning.model_copy(update={"flips": flips})

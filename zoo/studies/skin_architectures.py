@@ -1,15 +1,17 @@
 """The five architectures and the baselines, on the same presses (Ortone et al. 2026, fig. 3e)."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from pydantic import Field
 
+from zoo.baselines import best_baseline
 from zoo.evaluation.figures import ACCENT, OURS, new_figure, plain
 from zoo.evaluation.localisation import pooled
 from zoo.evaluation.report import Section
-from zoo.evaluation.skin_baselines import baseline_errors_mm
+from zoo.evaluation.skin_baselines import press_means, sensor_positions_mm, weighted_centroid
 from zoo.evaluation.skin_figures import draw_error_distribution
 from zoo.evaluation.statistics import blocked_wilcoxon, spatial_blocks
 from zoo.studies._skin import (
@@ -25,6 +27,7 @@ from zoo.studies._study import Study
 FAMILY = "skin"
 
 POSITIVE_ONLY = "skin/sf_dir, positive parts only"
+CONVENTIONAL = "tuned conventional model"
 PAPER_MEDIANS_MM = {
     "skin/sf_dir": 3.05,
     "skin/sc_bio": 3.19,
@@ -32,7 +35,7 @@ PAPER_MEDIANS_MM = {
     "skin/feedback": 3.98,
     "skin/combined": 3.17,
     POSITIVE_ONLY: 5.5,
-    "MLP": 4.49,  # the paper's own conventional network, which is not an MLP
+    CONVENTIONAL: 4.49,  # the paper's own conventional network, which is another
 }
 PAPER_EFFECTS = [  # (the better, the worse)
     ("skin/sf_dir", "skin/sc_bio"),
@@ -40,7 +43,7 @@ PAPER_EFFECTS = [  # (the better, the worse)
     ("skin/sc_bio", "skin/feedback"),
     ("skin/combined", "skin/sc_bio"),
     ("skin/sf_dir", POSITIVE_ONLY),
-    ("skin/sf_dir", "MLP"),
+    ("skin/sf_dir", CONVENTIONAL),
 ]
 METRICS = (
     "missed_fraction",
@@ -68,7 +71,7 @@ def run(study: Study, options: Options) -> list[Section]:
         name: result_row(each.scored, options.block_mm, METRICS) for name, each in tested.items()
     }
     if len(true_mm) == len(scored):  # the baselines find one contact
-        folds = [baseline_errors_mm(data, model.encoder.baseline.numpy()) for model, data in runs]
+        folds = [_baseline_errors_mm(model, data) for model, data in runs]
         for name in folds[0]:
             errors_mm[name] = np.concatenate([fold[name] for fold in folds])
             results[name] = error_columns(errors_mm[name], true_mm, options.block_mm)
@@ -86,7 +89,7 @@ def run(study: Study, options: Options) -> list[Section]:
     return [
         Section(
             "Architectures",
-            f"{data_sentence(runs[0][1])} The paper's conventional network, set beside the MLP, "
+            f"{data_sentence(runs[0][1])} The paper's conventional network, set beside ours, "
             "is a different one. Error bars are blocked-bootstrap standard deviations.",
             _figure(rows, errors_mm),
             rows,
@@ -113,3 +116,13 @@ def _figure(rows: list[dict[str, Any]], errors_mm: dict[str, np.ndarray]) -> Fig
         draw_error_distribution(distributions, errors, name)
     distributions.set_xlim(0, 8 * np.median([row["median_mm"] for row in rows]))
     return figure
+
+
+def _baseline_errors_mm(model: Any, data: Any) -> dict[str, np.ndarray]:
+    """Return the errors of the localisers without spikes on the test presses."""
+    rest, test = model.encoder.baseline.numpy(), press_means(data.test_dataloader())
+    centroids_mm = weighted_centroid(test.signals - rest, sensor_positions_mm(data, rest))
+    errors_mm = {"weighted centroid": np.linalg.norm(centroids_mm - test.positions_mm, axis=1)}
+    if tuned := best_baseline(model, data, model.score(data.test_dataloader()), math.inf):
+        errors_mm[CONVENTIONAL] = tuned.problem.scores(tuned.scored)[1]
+    return errors_mm

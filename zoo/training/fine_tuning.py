@@ -3,11 +3,12 @@
 import logging
 from typing import Any
 
+import numpy as np
 import torch
 
 from _somatozoo.errors import InputError
 from zoo.models.checks import alike
-from zoo.presets.base import INPUT
+from zoo.presets.base import INPUT, Plain
 from zoo.presets.general import GeneralSettings
 from zoo.tasks import Task
 
@@ -33,6 +34,14 @@ def sections_to_adopt(settings: GeneralSettings, trained: Task | None) -> dict[s
         stored["readout"] = {"populations": stored["readout"]["populations"]}
     names = "encoder", "network", "readout", "optimisation", "steps_per_sample"
     return {name: stored[name] for name in names}
+
+
+def with_its_ring(model: Plain, trained: Task, data: Any) -> dict[str, Any]:
+    """Return a config's `model` section, in which the channels form a ring if `trained`'s do."""
+    turn = getattr(getattr(trained.settings, "learning", None), "ring_turn_channels", 0)
+    if not turn or np.shape(data[0].get("signals"))[-1:] != (trained.channels,):
+        return dict(model)
+    return {**model, "learning": {"ring_turn_channels": turn, **model.get("learning", {})}}
 
 
 def started_from(task: Task, trained: Task, name: str) -> Task:

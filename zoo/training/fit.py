@@ -17,7 +17,7 @@ from zoo.loading import load
 from zoo.tasks import Task
 from zoo.training.callbacks import EpochRecorder
 from zoo.training.distributed import SameRun, together
-from zoo.training.fine_tuning import started_from
+from zoo.training.fine_tuning import started_from, with_its_ring
 from zoo.training.identity import shared_facts
 from zoo.training.recalibration import recalibrated
 from zoo.training.trainer import as_stored, new_trainer, quiet_lightning, refusing_misfits
@@ -46,6 +46,7 @@ def new_task(config: RunConfig, data: Any, init: Task | None = None) -> Task:
     """Return the config's task for a datamodule. `init` takes the place of the config's own."""
     if (init := starting_model(config, init)) is not None:
         data.match_channels(init.provenance.get("data", {}), only_if_same=True)
+        config = config.model_copy(update={"model": with_its_ring(config.model, init, data)})
     recalibrates, name = config.model.get("recalibrated"), config.init or "the given model"
     with torch.random.fork_rng(devices=[]):  # for a user's own part, which may draw from it
         torch.manual_seed(config.seed)

@@ -85,8 +85,13 @@ def train_repeats(
             both = both[0], summary["baseline"][problem.metric]
         known = None if groups[0] is None else np.concatenate(groups)
         comparison = compare(problem, ours, np.broadcast_to(theirs, ours.shape), both, known)
-        summary[f"{problem.metric}_low"] = comparison.ours_low
-        summary[f"{problem.metric}_high"] = comparison.ours_high
+        ends = [f"{problem.metric}_{end}" for end in ("low", "high")]
+        # Without a single error, drawing anew shows no spread, and a run's exact interval stands.
+        own = comparison.ours_low, comparison.ours_high
+        summary |= {
+            end: metrics.get(end, x) if own[0] == own[1] else x
+            for end, x in zip(ends, own, strict=True)
+        }
         if has_baseline:
             summary["comparison"] = comparison.summary(problem, summary["baseline"]["name"])
     _write(repeats[0].folder.path.parent, summary, rows, task.provenance["data"])
