@@ -17,6 +17,7 @@ from zoo.readouts.skin_map import MapDecoder
 from zoo.readouts.tracking import Track, Tracker
 
 _FULL_PRESS_MS = 700.0
+_LEAST_MOVE_SIGMAS = 0.5
 _WINDOW_SIGMAS = 3.0  # in widths of a contact's bump
 
 
@@ -91,6 +92,8 @@ class ContactDecoder(MapDecoder):
         super().__init__()
         self._dt_ms, self._trial = dt_ms, trial
         self._map = torch.from_numpy(positions_mm), sigma_mm, settings.sharpness
+        # Touches shift each other's bumps a little as they come and go, which is no move.
+        self._least_move_mm = _LEAST_MOVE_SIGMAS * sigma_mm * multitouch
         self._detector: BarycentreDetector | PeakDetector
         if multitouch:
             slots, reach_mm = 2 * MOST_CONTACTS, settings.suppression_sigmas * sigma_mm
@@ -137,9 +140,15 @@ class ContactDecoder(MapDecoder):
         """
         tracks, now = self._tracker.open, self._tracker.steps - 1
         tracks = [each for each in tracks if each.last_step == now and not each.is_quiet] or tracks
-        return self._as_contacts(
-            [t._replace(counts=t.kept_counts) if t.last_step == now else t for t in tracks]
-        )
+        contacts = []
+        for track in tracks:
+            shown = track._replace(counts=track.kept_counts) if track.last_step == now else track
+            (live,) = self._as_contacts([shown])
+            if self._least_move_mm:
+                (whole,) = self._as_contacts([track])
+                live = whole if math.dist(live[3:], whole[3:]) < self._least_move_mm else live
+            contacts.append(live)
+        return sorted(contacts)
 
     @property
     def running_mm(self) -> list[tuple[float, float]]:
