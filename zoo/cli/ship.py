@@ -17,11 +17,14 @@ from typing import Any
 from _somatozoo.files import write_text
 from zoo.checkpoint import save_model
 from zoo.evaluation.report import format_value
+from zoo.evaluation.response import computing_ms_per_s
 from zoo.learning.signal_survey import signals_profile
 from zoo.loading import load
 from zoo.registry import CHECKPOINTS, PROFILES, ModelRecord
 from zoo.training.testing import tested
 from zoo.wiring import data_for_model
+
+_COMPUTING = "Computing takes"
 
 
 def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
@@ -56,6 +59,14 @@ def ship(name: str, run_folder: Path | None = None) -> ModelRecord:
             f"somatozoo train --config {name.split('.')[0]} --data.path {source['name']} --out DIR"
         )
         fields["recipe"] = fields.get("recipe") or command
+    signals = model.recordings(next(iter(model.held_out(data))))[0]
+    fields["notes"] = [
+        *(note for note in fields.get("notes", ()) if _COMPUTING not in note),
+        "`response_ms` runs from a change in the signals to a right answer. "
+        * ("response_ms" in fields["metrics"])
+        + f"{_COMPUTING} {computing_ms_per_s(model, *signals) / 100:.1f} ms of CPU for each 10 ms "
+        "of a stream, on one thread.",
+    ]
     record = ModelRecord(**fields)
     write_text(
         record_file, json.dumps(dataclasses.asdict(record), indent=2, ensure_ascii=False) + "\n"
