@@ -122,14 +122,25 @@ def test_seeds_and_folds_are_summed_up(somatozoo, refused, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "sizes", "accuracy"),
-    [("roshambo", [240, 60, 150], 140 / 150), ("ev-objects", [468, 108, 144], 134 / 144)],
-)
-def test_the_svm_is_as_good_as_a_careful_users(name, sizes, accuracy, real_data):
-    real_data(name)
-    assert np.bincount((data := datamodules.load(name)).split).tolist() == sizes
-    assert 1 - baseline_on("general/classifier", data)["accuracy"] <= 1.101 * (1 - accuracy)
+def test_the_svm_is_as_good_as_a_careful_users(real_data):
+    real_data("roshambo")
+    data = datamodules.load("roshambo")
+    assert np.bincount(data.split).tolist() == [240, 60, 150]
+    assert baseline_on("general/classifier", data)["accuracy"] >= 140 / 150
+
+
+@pytest.mark.slow
+def test_on_events_it_is_as_good_as_scikit_learns_svm_on_root_counts(real_data):
+    from sklearn.svm import SVC
+
+    real_data("ev-objects")
+    data = datamodules.load("ev-objects")
+    assert np.bincount(data.split).tolist() == [468, 108, 144]
+    counts = np.array([data[trial]["signals"].reshape(2, 125, 78).sum(1) for trial in range(720)])
+    rows, taught, tested = np.sqrt(counts).reshape(720, -1), data.split == 0, data.split == 2
+    svm = SVC(C=10).fit(rows[taught], data.labels[taught])
+    expected = svm.score(rows[tested], data.labels[tested])
+    assert baseline_on("general/classifier", data)["accuracy"] >= expected > 0.9
 
 
 @pytest.mark.slow

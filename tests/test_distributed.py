@@ -90,7 +90,7 @@ def test_the_command_starts_its_own_processes(tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("test results") == done.stderr.count("2 processes") == 1
     assert done.stderr.count("epoch 2/2") == 1
-    assert len(list(tmp_path.iterdir())) == 7
+    assert len(list(tmp_path.iterdir())) == 8
     assert zoo.load(tmp_path).provenance["processes"] == 2
 
 

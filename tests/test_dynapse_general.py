@@ -126,7 +126,11 @@ def test_an_adaptive_regressor_of_a_fast_signal_is_retrained_for_the_chip(somato
         "optimisation": {"learning_rate": 0.05, "offset_learning_rate": 0.05},
     }
     config, data, run, out = (tmp_path / n for n in ("a.yaml", "a.npz", "run", "chip"))
-    config.write_text(json.dumps({"family": "regressor", "updates": 120, "model": model}))
+    config.write_text(
+        json.dumps(
+            {"family": "regressor", "updates": 120, "model": model, "data": {"batch_size": 16}}
+        )
+    )
     np.savez(data, **labelled.pushes() | {"rate_hz": 2000})
     somatozoo("train", "--config", config, "--data.path", data, "--out", run)
     said = somatozoo(

@@ -244,10 +244,10 @@ def test_one_command_goes_from_a_grating_to_recruited_fibres(somatozoo, refused,
     assert np.diff(bursts_s) == pytest.approx(3 / 10, rel=0.1)
     assert table(tmp_path / "recruitment.csv")[0]["recruited_fraction"] == "1.0"
 
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     assert "--overwrite" in refused(*command)
     assert "--overwrite" in refused("study", "nerve-recruitment", "--out", tmp_path)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
 @pytest.mark.slow

@@ -102,7 +102,8 @@ def test_a_file_read_at_any_step_gives_the_spikes_of_that_step(neuron, dt_ms, tm
 
 @pytest.mark.parametrize(
     "record",
-    [r for r in zoo.list_models() if "cuneate" not in r.name],
+    # The general models' neurons go to the portable form.
+    [r for r in zoo.list_models() if not r.name.startswith(("cuneate/", "general/"))],
     ids=lambda record: record.name,
 )
 def test_each_model_passes_the_type_checks_and_comes_back(record, real_data, tmp_path):

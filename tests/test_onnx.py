@@ -70,7 +70,7 @@ def test_a_model_that_removes_offsets_does_so_in_onnx(name):
     model = zoo.load(name)
     model.removes_offset = True
     signals = data_for_model(model, {})[0]["signals"][:200] + np.linspace(-3, 3, 21, dtype="f")
-    contact = model.predict(signals, 100, **({"noise": False} if name == SF_DIR else {}))[-1]
+    contact = model.stream(100, **({"noise": False} if name == SF_DIR else {})).push(signals)[-1]
     estimate, _ = run_in_chunks(exported(model, 100), signals[None], [0, 1, 120])
     np.testing.assert_allclose(estimate[0, -1], contact[1:], atol=1e-4)
 
@@ -123,7 +123,7 @@ def test_the_manuals_example_runs_without_torch_or_zoo(somatozoo, tmp_path):
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    (contact,) = model.predict(signals, 100, noise=False)
+    (contact,) = model.stream(100, noise=False).push(signals)  # it is still in progress
     last = [float(word) for word in run.stdout.splitlines()[-1].split()]
     np.testing.assert_allclose(last, contact[1:], atol=1e-3)
 

@@ -37,7 +37,9 @@ from zoo.wiring import data_for_model
 
 
 # NIR has nothing like the cuneate neuron, and the stand-in for an Izhikevich neuron is fitted.
-@pytest.mark.parametrize("name", [n for n in BUNDLED_MODELS if not re.search("calcium|oddo", n)])
+@pytest.mark.parametrize(
+    "name", [n for n in BUNDLED_MODELS if not re.search("cuneate/|general/|oddo", n)]
+)
 def test_nir_time_constants_are_in_seconds_at_any_step(name):
     """norse#411: they were rescaled by dt."""
     model = zoo.load(name)

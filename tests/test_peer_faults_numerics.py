@@ -13,7 +13,7 @@ from torch.nn.functional import cosine_similarity
 
 from tests.tiny_models import GRADIENT_CONFIGS, drive, model, untrained
 from zoo.network import Graph, Network, noise_keys
-from zoo.neurons import LIF, AdExp, Cuba, Cuneate, Izhikevich
+from zoo.neurons import LIF, AdExp, AdLIF, Cuba, Cuneate, Izhikevich
 
 __all__ = ["model"]
 
@@ -124,7 +124,9 @@ def test_states_and_gradients_are_finite_at_a_million_times_rheobase(model, back
     }
     counts, _, state = network(inputs)
     (sum(each.sum() for each in counts.values()) + state.variables.sum()).backward()
-    assert all(counts[name][0].all() and not counts[name][1].any() for name in inputs)
+    for name in inputs:
+        rebounds = isinstance(network.graph.populations[name].neuron, AdLIF)
+        assert counts[name][0].all() and (rebounds or not counts[name][1].any())
     assert state.variables.isfinite().all()
     gradients = [currents_pa.grad, *(p.grad for p in network.parameters() if p.grad is not None)]
     assert all(each.isfinite().all() for each in gradients)
@@ -143,6 +145,8 @@ def test_recurrent_drive_breaks_neither_reset_nor_refractoriness(model, backend)
         network, state, fired = Network(looped, backend=backend), None, []
         if isinstance(neuron, Cuneate):
             reset_mv = neuron.leak_mv + neuron.boost_mv
+        elif isinstance(neuron, AdLIF):
+            reset_mv = 0
         else:
             reset_mv = neuron.c_mv if isinstance(neuron, Izhikevich) else neuron.reset_mv
         for step in range(35):

@@ -24,6 +24,9 @@ FIRST_RATES_HZ = 0.1, 150  # the bands that docs/training.md states
 OTHER_FIRST_RATES_HZ = {
     ("skin/sc_bio_efficient", "output"): (0.01, 0.1),
     ("general/classifier_xylo", "afferents"): (380, 4 * 380),  # 1 to 4 of its 15 spikes a sample
+    # It has 16 steps a sample, of which a neuron should fire in 0.1 to 50 %.
+    ("general/regressor", "afferents"): (0.016 * 380, 8 * 380),
+    ("general/regressor", "output"): (0.016 * 380, 8 * 380),
 }
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -147,7 +150,7 @@ def test_processes_have_the_gradients_and_metrics_of_one_at_the_same_total_batch
             torch.testing.assert_close(ours[name], gradient, rtol=0, atol=1e-4 * scale)
     torch.testing.assert_close(first["weights"], alone["weights"])
     assert all(any(g.any() for g in step.values()) for step in alone["gradients"])
-    assert any(name.startswith("val/") for name in alone["history"][0])
+    assert any(name.startswith("val/") for name in alone["history"][-1])
     assert first["history"] == [pytest.approx(epoch, rel=1e-5) for epoch in alone["history"]]
 
 
@@ -212,5 +215,7 @@ def test_a_silent_or_saturated_population_is_named(config, state, caplog):
     name = list(load_config(config).model["network"]["populations"])[1]
     huge = 32_000 if "xylo" in config else 1e4  # its neurons fire many times in a step
     bias = {f"model.network.populations.{name}.bias_pa": -huge if state == "silent" else huge}
+    if (config, state) == ("general/classifier", "silent"):  # its neurons rebound from inhibition
+        bias = {f"model.network.populations.{name}.neuron": {"model": "adlif", "threshold": 1e5}}
     fit(*tiny_run(config, **bias, **{"trainer.max_epochs": 2, "trainer.limit_train_batches": 1}))
     assert caplog.text.count(f"population '{name}' is {state}") == 1

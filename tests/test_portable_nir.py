@@ -23,7 +23,15 @@ def spike_trains(channels, steps=120):
     return (torch.rand(3, steps, channels, generator=generator) < 0.2).float()
 
 
-@pytest.mark.parametrize("name", [*MODELS, "skin/sc_bio.forearm_sim", "force/adexp.openhdemg"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *MODELS,
+        "skin/sc_bio.forearm_sim",
+        "force/adexp.openhdemg",
+        "general/classifier.myo_readings",
+    ],
+)
 def test_snntorchs_importer_gives_our_spike_totals(name, tmp_path):
     model = zoo.load_model(name)
     zoo.save_nir(model, path := tmp_path / "m.nir", approximate=not name.startswith("texture"))

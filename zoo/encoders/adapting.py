@@ -79,6 +79,8 @@ class AdaptingEncoder(Encoder):
         if settings.mixed_afferents:
             inputs = (1 + len(settings.lags)) * channels
             self.mixed_pa = weights_pa(inputs, settings.mixed_afferents)
+            for unused in (each for each in self.parameters() if not each.numel()):
+                unused.requires_grad_(False)
         self.register_buffer("scale", torch.ones(1 + len(settings.lags), channels))
         self.register_buffer("always_moves", torch.zeros(channels, dtype=torch.bool))
 

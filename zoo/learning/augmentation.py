@@ -5,7 +5,7 @@ trial gets the same ones however many processes share the batch.
 """
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -91,14 +91,6 @@ def disturbed(
         noise = torch.randn((trials, *features.shape[1:]), generator=generator)
         features += learning.input_noise * upload(noise[rows], features)
     return features
-
-
-def repeated(batch: Mapping[str, Any], copies: int) -> dict[str, Any]:
-    """Return a batch with that many copies of its trials."""
-    tensors = {name: torch.cat([x] * copies) for name, x in batch.items() if isinstance(x, Tensor)}
-    return {**batch, **tensors} | (
-        {"label": [*batch["label"]] * copies} if "label" in batch else {}
-    )
 
 
 def thinned(

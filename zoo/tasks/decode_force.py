@@ -235,7 +235,6 @@ class DecodeForce(GradientTask):
         spikes = self.contraction(data[shown.trial]).spikes
         decoder = self.settings.of_spikes(self.sizes, self.network, self.readout)
         return [
-            Section("Decomposition", self.about_decomposition()),
             Section(
                 "Against the baselines",
                 "Test RMSE in %MVC, every 50 ms. Least squares sees each unit's count in the last "
@@ -256,6 +255,7 @@ class DecodeForce(GradientTask):
                 "finger from the bottom.",
                 activity_figure(decoder, spikes, self._step_hz, shown.trial)[0],
             ),
+            Section("Decomposition", self.about_decomposition()),
         ]
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from zoo.evaluation.batches import Batch, Batches, batch_rate_hz, needed, offset_removed, unpadded
-from zoo.learning.augmentation import disturbed, random_windows, repeated, thinned
+from zoo.learning.augmentation import disturbed, random_windows, thinned
 from zoo.learning.chip_lessons import ChipRecipe, Exercise, Lesson, lesson_from_loss
 from zoo.learning.processes import Processes, Shard
 from zoo.models import Stream
@@ -78,13 +78,13 @@ class WindowedTask(GradientTask):
         return task
 
     def training_loss(self, batch: Batch) -> Tensor:
-        copies = self.settings.learning.least_windows // len(batch["trial"])
-        if copies > 1 and self.processes.number == 1:
-            batch = repeated(batch, copies)
-        trials = self.processes.whole_batch(batch, [])["trial"]
-        keys, dropout = self.training_noise_keys(trials), self.settings.learning.dropout
-        windows = self._run_windows(self.network, batch, keys, self.processes, dropout)
-        loss = self.loss(self.readout.side_by_side(windows.counts), batch, windows)
+        trials, learning = self.processes.whole_batch(batch, [])["trial"], self.settings.learning
+        keys, losses = self.training_noise_keys(trials), []
+        for draw in range(max(learning.least_windows // len(trials), 1)):
+            own_keys, dropout = keys ^ draw, learning.dropout
+            windows = self._run_windows(self.network, batch, own_keys, self.processes, dropout)
+            losses.append(self.loss(self.readout.side_by_side(windows.counts), batch, windows))
+        loss = torch.stack(losses).mean()
         real = upload(
             torch.arange(windows.batch_samples.shape[1]) < windows.lengths[:, None], loss.device
         )

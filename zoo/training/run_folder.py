@@ -15,7 +15,7 @@ from _somatozoo.folders import check_free, sole_writer
 from zoo.baselines import Baseline
 from zoo.checkpoint import read_checkpoint, save_model
 from zoo.config import RunConfig, load_config
-from zoo.evaluation.report import table_as_csv
+from zoo.evaluation.report import FIGURES, table_as_csv
 from zoo.tasks import Task
 from zoo.training.distributed import may_be_a_follower
 from zoo.training.fit import Prepared, fit, prepare
@@ -98,7 +98,10 @@ class RunFolder:
     def _train(self, run: Prepared, data: Any, resume: bool) -> None:
         # Whenever this is cut short, what is left is a finished run or one that can be resumed.
         results = self.report, self.history, self.metrics, self.model
-        for stale in () if resume else (*results, self.last, self.log):
+        drawn = [
+            x for svg in self.path.glob(f"{FIGURES}/*.svg") for x in (svg, svg.with_suffix(".csv"))
+        ]
+        for stale in () if resume else (*results, *drawn, self.last, self.log):
             stale.unlink(missing_ok=True)
         write_text(self.config, run.config.as_yaml())
         with _logging_to(self.log):
