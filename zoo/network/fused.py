@@ -152,8 +152,7 @@ class _Job:
             for each in plan.populations
         )
         if not summed_over_parts and self.planner.most_parts >= _ENOUGH_PARTS:
-            shares = min(shares, 2 - self.groups % 2)
-            return shares, min(self.planner.most_parts, tiles_for(self.threads, shares))
+            return 1, min(2 * self.planner.most_parts, self.threads)
         most = MOST_SHARES // (4 if self.planner.parts_repeat else 1) // shares
         return shares, max(min(self.planner.most_parts, most), 1)
 
