@@ -40,15 +40,18 @@ class LinearEncoder(Encoder):
         self.register_buffer("spread", torch.ones(channels))
 
     def fit_scales(self, departures: Tensor) -> None:
-        # A channel that was dead in training is ignored ever after.
-        alive = departures.amax(0) > departures.amin(0)
-        rms = departures.double().square().mean(0).sqrt()
-        self.scale.copy_(torch.where(alive, self.settings.knee * rms, torch.inf))
+        self.scale.copy_(knee_scale(departures, self.settings.knee))
         spread, mean = torch.std_mean(torch.asinh(departures / self.scale), 0, correction=0)
         self.mean.copy_(mean)
-        self.spread.copy_(torch.where(alive, spread, 1) * self.channels**0.5)
+        self.spread.copy_(spread.where(self.scale.isfinite(), 1) * self.channels**0.5)
 
     def encode(self, signals: Tensor, rate_hz: float) -> Tensor:
         signals = exact(self, signals)
         z = (torch.asinh((signals - self.baseline) / self.scale) - self.mean) / self.spread
         return (z @ self.weights_pa.to(z)).to(self.weights_pa)
+
+
+def knee_scale(departures: Tensor, knee: float) -> Tensor:
+    """Return `knee` times each channel's root mean square. Infinity makes a dead one ignored."""
+    alive = departures.amax(0) > departures.amin(0)
+    return torch.where(alive, knee * departures.double().square().mean(0).sqrt(), torch.inf)

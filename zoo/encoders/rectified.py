@@ -8,6 +8,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from zoo.encoders.base import ENCODERS, Augmentation, Encoder, EncoderSettings
+from zoo.encoders.linear import knee_scale
 from zoo.network import exact
 
 _FEATURES = 3
@@ -43,9 +44,7 @@ class RectifiedEncoder(Encoder):
         self.register_buffer("mean", torch.zeros(features))
 
     def fit_scales(self, departures: Tensor) -> None:
-        alive = departures.amax(0) > departures.amin(0)
-        rms = departures.double().square().mean(0).sqrt()
-        self.scale.copy_(torch.where(alive, self.settings.knee * rms, torch.inf))
+        self.scale.copy_(knee_scale(departures, self.settings.knee))
         # These samples are not neighbours, so the mean change is only a rough one.
         self.mean.copy_(self._features(departures / self.scale).mean(0))
 

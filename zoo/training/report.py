@@ -30,7 +30,7 @@ def write_run_report(path: Path, run: Prepared, data: Any, result: Tested) -> No
     from zoo.evaluation.figures import learning_curves  # Matplotlib is slow to import
 
     source, best = run.model.provenance["data"], run.recorder.best_epoch
-    metrics, (scored, baseline, _) = run.model.provenance["metrics"], result
+    metrics, (scored, baseline) = run.model.provenance["metrics"], result
     signals = run.model.recordings(next(iter(data.test_dataloader())))[0]
     timing = {"computing_ms_per_s": computing_ms_per_s(run.model, *signals)}
     verdict = metrics["comparison"]["sentence"] if baseline else "No conventional model was fitted."

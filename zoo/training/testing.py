@@ -4,7 +4,7 @@ import itertools
 import logging
 from typing import Any, NamedTuple
 
-from zoo.baselines import Baseline, Comparison, best_baseline, compare
+from zoo.baselines import Baseline, best_baseline, compare
 from zoo.evaluation.cost import cost_of
 from zoo.tasks import Task
 
@@ -16,7 +16,6 @@ _TRIALS_FOR_COST = 32  # spread over the test trials
 class Tested(NamedTuple):
     scored: list[Any]  # the test trials
     baseline: Baseline | None = None
-    comparison: Comparison | None = None
 
 
 def tested(task: Task, data: Any, baseline_s: float, known: Baseline | None = None) -> Tested:
@@ -41,4 +40,4 @@ def tested(task: Task, data: Any, baseline_s: float, known: Baseline | None = No
     both = metrics[problem.metric], metrics["baseline"][problem.metric]
     comparison = compare(problem, ours[None], theirs[None], both, data.groups_of(trials))
     metrics["comparison"] = comparison.summary(problem, baseline.name)
-    return Tested(scored, baseline, comparison)
+    return Tested(scored, baseline)
