@@ -1,4 +1,4 @@
-"""Train each set's recommended config beside its baseline, and write docs/results.md's table.
+"""Train each set's recommended config beside its baseline, and write the table of results.
 
     python -m benchmarks.results [ROW ...] [--seeds N] [--out DIR]
 
@@ -12,17 +12,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 import datamodules
 from _somatozoo.files import data_home
 from zoo.api import train_repeatedly
 
-PAGE = Path(__file__).parents[1] / "docs/results.md"
+PAGE = Path(__file__).parents[1] / "docs/results/baselines.md"
 BEGIN, END = "<!-- benchmarks/results.py writes from here -->\n", "<!-- to here -->\n"
 HEADING = ["Data", "Config", "Measure", "Ours (95 %)", "Baseline", "Winner", "Published spiking"]
 HEADING += ["Synaptic ops/s", "Multiply-adds/s", "Seeds"]
 ARMBAND = "general/classifier.myo_readings"
-ARMBAND_RECIPE = ("model.learning.ring_turn_channels", 1), ("updates", 3000)
+ARMBAND_RECIPE = (
+    ("model.learning.ring_turn_channels", 1),
+    ("model.learning.gain_spread", 0.15),
+    ("updates", 2500),
+)
 MEASURES = {
     "accuracy": ("accuracy, %", 100),
     "rmse": ("RMSE, N", 1),
@@ -90,12 +95,12 @@ def write(found: dict[str, list[str]]) -> None:
     lines = {line.split("`")[1]: line for line in table.splitlines()[2:]}
     lines |= {name: f"| {' | '.join(each)} |" for name, each in found.items()}
     head = [f"| {' | '.join(HEADING)} |", "|---" * len(HEADING) + "|"]
-    table = "\n".join([*head, *(lines[name] for name in ROWS if name in lines)])
+    table = "\n".join([*head, *(lines[name] for name in (*ROWS, "armband") if name in lines)])
     PAGE.write_text(f"{before}{BEGIN}{table}\n{END}{after}", encoding="utf-8")
 
 
-def fine_tuned_armband(out: Path, seeds: int) -> None:
-    """Each test person's first day trains, and their other day tests."""
+def fine_tuned_armband(out: Path, seeds: int) -> list[str]:
+    """Each test person's first day trains, and their other day tests. Intervals are over people."""
     everyone, found = datamodules.load("myo-readings"), []
     for person in np.unique(everyone.trials.groups[everyone.split == 2]):
         own = [everyone[trial] for trial in np.flatnonzero(everyone.trials.groups == person)]
@@ -107,8 +112,21 @@ def fine_tuned_armband(out: Path, seeds: int) -> None:
         )
         options = {"init": ARMBAND, "seeds": seeds, "resume": True, "overrides": {"updates": 400}}
         summary = train_repeatedly("general/classifier", data, out=out / person, **options)
-        found.append([summary["accuracy"], summary["baseline"]["accuracy"]])
-    print("fine-tuned, and the baseline:", np.round(found, 3).tolist(), np.mean(found, 0))
+        found.append([100 * summary["accuracy"], 100 * summary["baseline"]["accuracy"]])
+    print("each person, fine-tuned and by their baseline:", np.round(found, 1).tolist())
+    ours, theirs = np.transpose(found)
+    low, high = stats.ttest_1samp(ours, 0).confidence_interval()
+    differs = stats.ttest_rel(ours, theirs).pvalue < 0.05
+    return [
+        "`armband`",
+        f"`{ARMBAND}`, fine-tuned",
+        "accuracy, %",
+        f"{ours.mean():.3g} ({low:.3g} to {min(high, 100):.3g})",
+        f"{theirs.mean():.3g}, each person's own",
+        ("spiking" if ours.mean() > theirs.mean() else "baseline") if differs else "tie",
+        *[""] * 3,
+        str(seeds),
+    ]
 
 
 def main() -> None:
@@ -120,7 +138,7 @@ def main() -> None:
     for name in arguments.rows or [*ROWS, "armband"]:
         began, out = time.process_time(), arguments.out / name
         if name == "armband":
-            fine_tuned_armband(out, arguments.seeds)
+            write({name: fine_tuned_armband(out, arguments.seeds)})
             continue
         row = ROWS[name]
         keys = {f"data.{key}": value for key, value in row.data.items()} | dict(row.overrides)

@@ -25,6 +25,16 @@ def pytest_collection():
         gc.enable()
 
 
+@pytest.fixture(autouse=True)
+def same_draws():
+    """What a test draws does not depend on the tests that its process ran before."""
+    import numpy as np
+    import torch
+
+    np.random.seed(0)  # noqa: NPY002
+    torch.manual_seed(0)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def slides_read_once():
     """FabricSlide's 966 files take seconds to read, so each test gets a copy of one reading."""

@@ -65,7 +65,7 @@ def test_the_cards_command_asks_for_the_checkpoints_config(record):
         model.settings_type.parse(asked.model).model_dump(),
         model.settings.model_dump(),
     )
-    for section, key in ("encoder", "counts"), ("learning", "flips"):
+    for section, key in ("encoder", "counts"), ("learning", "flips"), ("learning", "event_dropout"):
         if wanted.get(section, {}).get(key) == "auto":  # the data decided, as the next test shows
             wanted[section].pop(key), stored[section].pop(key, None)
     assert wanted == stored

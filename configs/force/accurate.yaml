@@ -18,7 +18,7 @@ model:
       - {source: units, target: extensors, initial_pa: [-6, 10], delay_ms: 1}
   readout: {neurons: 32, tau_ms: 80, peak_rate_hz: 100}
   learning: {window_s: 3.5, warm_up_s: 1.2, rate_jitter: 0}
-  optimisation: {learning_rate: 0.8, offset_learning_rate: 0.8}
+  optimisation: {optimiser: soap, learning_rate: 1.5, offset_learning_rate: 0.8}
 
 data:
   path: hand_sim

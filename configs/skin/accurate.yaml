@@ -1,10 +1,10 @@
 family: skin
 description: The config for your own skin. Afferents with learned receptive fields drive the map, and the position error is trained directly.
 updates: 6000
-validations: 5
+validations: 1
 
 model:
-  encoder: {kind: linear, afferents: 256}
+  encoder: {kind: linear, afferents: 256, follows_median: true, knee: 1.25}
   network:
     populations:
       afferents: {noise: {}, bias_pa: 15}

@@ -16,6 +16,7 @@ Answerer = Callable[[np.ndarray], np.ndarray]
 Fit = Callable[[np.ndarray, np.ndarray], Answerer]
 
 _MOST_FOR_KERNELS = 6000  # examples; an SVM's cost grows with their square
+_MOST_FOR_TUNING = 1500
 _MOST_MULTIPLY_ADDS = 3e11  # in a network's forward passes over its training
 _BATCH = 64
 
@@ -53,10 +54,20 @@ def ridge_of(alpha: float) -> Fit:
     return _of_scikit_learn(lambda _: Ridge(alpha), None)
 
 
-def svm(penalty: float = 10, together: bool = False) -> Fit:
+def svm(together: bool = False) -> Fit:
+    """Where that is quick, cross-validation chooses between the usual kernel and a wider one."""
+    from sklearn.model_selection import GridSearchCV, KFold
     from sklearn.svm import SVC
 
-    return _of_scikit_learn(lambda _: SVC(C=penalty), _MOST_FOR_KERNELS, together)
+    def fit(inputs: np.ndarray, answers: np.ndarray) -> Answerer:
+        model = SVC(C=10)
+        # A class of very few examples could leave a fold with one class alone.
+        if len(inputs) <= _MOST_FOR_TUNING and np.sort(np.bincount(answers))[-2:].min() >= 10:
+            kernels = [{"C": [10]}, {"C": [100], "gamma": [0.25 / inputs.shape[1]]}]
+            model = GridSearchCV(model, kernels, cv=KFold(3, shuffle=True, random_state=0))
+        return _of_scikit_learn(lambda _: model, _MOST_FOR_KERNELS, together)(inputs, answers)
+
+    return fit
 
 
 def neighbours(number: int) -> Fit:

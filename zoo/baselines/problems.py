@@ -148,9 +148,8 @@ class Classification(Problem):
     metric, words, higher_is_better = "accuracy", "an accuracy of {:.1%}", True
 
     def examples(self, batch: Batch) -> Iterator[Example]:
-        classes = list(self.task.readout.outputs.names)
-        for signals, label in zip(unpadded(batch), map(str, batch["label"]), strict=True):
-            place = classes.index(label) if label in classes else -1
+        places = self.task.class_numbers(map(str, batch["label"]))
+        for signals, place in zip(unpadded(batch), places, strict=True):
             yield Example(signals.double().numpy(), np.array([place]))
 
     def candidates(self, training: list[Example]) -> Iterator[Candidates]:

@@ -7,12 +7,18 @@ from torch import Tensor, nn
 from zoo.encoders.base import ENCODERS, Encoder, EncoderSettings
 from zoo.network import exact
 
+_LEAST_MEDIAN = 0.01  # of the RMS; that of a sensor with a dead band is zero
+
 
 class LinearEncoding(EncoderSettings):
+    left_out_at_default = ("follows_median",)
+
     kind: str = "linear"
     afferents: PositiveInt = 256
     initial_spread_pa: PositiveFloat = 40.0  # the currents' s.d. before training
     knee: PositiveFloat = 1.0  # in standard deviations: where compression sets in
+    # Lowers the knee of a channel that most presses hardly move, by the root of median over RMS.
+    follows_median: bool = False
 
 
 @ENCODERS.add("linear")
@@ -41,6 +47,9 @@ class LinearEncoder(Encoder):
 
     def fit_scales(self, departures: Tensor) -> None:
         self.scale.copy_(knee_scale(departures, self.settings.knee))
+        if self.settings.follows_median:
+            usual = departures.abs().median(0).values / knee_scale(departures, 1)
+            self.scale *= usual.clamp(_LEAST_MEDIAN, 1).sqrt()
         spread, mean = torch.std_mean(torch.asinh(departures / self.scale), 0, correction=0)
         self.mean.copy_(mean)
         self.spread.copy_(spread.where(self.scale.isfinite(), 1) * self.channels**0.5)

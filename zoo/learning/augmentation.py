@@ -31,7 +31,8 @@ class WindowLearning(Settings):
         "overall_gain_spread",
         "flips",
         "ring_turn_channels",
-        "dropout",
+        "stretch",
+        "event_dropout",
         "late_power",
     )
 
@@ -47,7 +48,9 @@ class WindowLearning(Settings):
     flips: bool | Literal["auto"] = False
     # For channels that form a ring, as on an armband: the s.d. of the turn that it is given.
     ring_turn_channels: NonNegativeFloat = 0.0
-    dropout: Fraction = 0.0  # of the neurons, whose spikes reach nothing during an update
+    stretch: Fraction = 0.0  # the s.d. of the speed at which a window is played
+    # Of the events, where the signals are counts. "auto" takes the fewer, the sparser a trial is.
+    event_dropout: Fraction | Literal["auto"] = 0.0
     late_power: NonNegativeFloat = 1.0  # an answer for a whole trial counts as time to this power
 
     def window_samples(self, trial_samples: int) -> int:
@@ -55,11 +58,17 @@ class WindowLearning(Settings):
 
 
 def random_windows(
-    lengths: Tensor, samples: int, memory: int, generator: torch.Generator, shift: float = 0
+    lengths: Tensor,
+    samples: int,
+    memory: int,
+    generator: torch.Generator,
+    shift: float = 0,
+    stretch: float = 0,
 ) -> Tensor:
     """Draw a window of each trial, as the numbers [trial, memory + time] of its samples.
 
     A shorter trial is taken whole, and then holds its last sample. Padding is never read.
+    A stretched window skips or repeats samples.
     """
     slack = (lengths - samples).clamp(min=0)
     starts = (torch.rand(len(lengths), generator=generator) * (slack + 1)).long()
@@ -67,6 +76,9 @@ def random_windows(
         moves = (2 * torch.rand(len(lengths), generator=generator) - 1) * shift * lengths
         starts += moves.round().long() * (slack == 0)
     times = starts[:, None] + torch.arange(-memory, samples)
+    if stretch:
+        speeds = stretch * torch.randn(len(lengths), 1, generator=generator)
+        times += (speeds * (torch.arange(-memory, samples) - samples / 2)).round().long()
     return torch.minimum(times.clamp(min=0), lengths[:, None] - 1)
 
 
@@ -84,8 +96,7 @@ def disturbed(
         gains *= 2 * torch.randint(2, (trials, 1, 1, 1), generator=generator) - 1
     if learning.ring_turn_channels:
         turns = learning.ring_turn_channels * torch.randn(trials, 1, 1, 1, generator=generator)
-        turned = (torch.arange(features.shape[3]) + turns[rows].round().long()) % features.shape[3]
-        features = features.gather(3, upload(turned, features.device).expand_as(features))
+        features = _turned(features, turns[rows])
     features = features * upload(gains[rows], features)
     if learning.input_noise:
         noise = torch.randn((trials, *features.shape[1:]), generator=generator)
@@ -93,15 +104,23 @@ def disturbed(
     return features
 
 
+def _turned(features: Tensor, turns: Tensor) -> Tensor:
+    """An electrode that comes to lie between two places shares their power."""
+    channels, angle = features.shape[3], torch.pi / 2 * (turns % 1)
+
+    def whole(more: int) -> Tensor:
+        places = (torch.arange(channels) + turns.floor().long() + more) % channels
+        return features.gather(3, upload(places, features.device).expand_as(features))
+
+    return upload(angle.cos(), features) * whole(0) + upload(angle.sin(), features) * whole(1)
+
+
 def thinned(
-    weights: Mapping[str, Tensor], dropout: float, generator: torch.Generator
-) -> dict[str, Tensor]:
-    """Return [source, target] weights without those of some sources. The rest make up for them."""
-    kept = {
-        name: torch.rand(len(each), 1, generator=generator) >= dropout
-        for name, each in weights.items()
-    }
-    return {name: w * upload(kept[name] / (1 - dropout), w) for name, w in weights.items()}
+    counts: Tensor, trials: int, rows: slice, dropout: float, generator: torch.Generator
+) -> Tensor:
+    """Return [trial, time, channel] counts, in each bin of which an event may have been lost."""
+    chance = upload(torch.rand((trials, *counts.shape[1:]), generator=generator)[rows], counts)
+    return counts - (chance < dropout * counts) * counts.clamp(0, 1)
 
 
 def superpose(

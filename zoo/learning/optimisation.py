@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from _somatozoo.errors import InputError
 from _somatozoo.settings import Settings
+from zoo.learning.soap import Soap
 from zoo.network import Network
 
 Group = dict[str, Any]  # one of an optimiser's `param_groups`
@@ -49,7 +50,7 @@ class Optimisation(Settings):
         tuple[Literal["encoder", "network", "readout"], ...],
         BeforeValidator(lambda parts: [parts] if isinstance(parts, str) else parts),
     ] = ()
-    optimiser: Literal["adam", "sgd"] = "adam"
+    optimiser: Literal["adam", "sgd", "soap"] = "adam"
     learning_rate: PositiveFloat = 0.5
     offset_learning_rate: NonNegativeFloat = 0.05
     encoder_learning_rate: NonNegativeFloat = 0.5  # the readout's too
@@ -84,6 +85,8 @@ class Optimisation(Settings):
             raise InputError("nothing is left to train: see model.optimisation.freeze")
         if self.optimiser == "sgd":
             return torch.optim.SGD(groups)
+        if self.optimiser == "soap":
+            return Soap(groups)
         # The count rule's gradients are small by its slope factor, and so must ε be.
         return torch.optim.Adam(groups, eps=1e-12, fused=fused)
 

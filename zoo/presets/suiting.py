@@ -1,5 +1,6 @@
 """Decide what a general config leaves to the data. The run's config.yaml has the outcome."""
 
+import statistics
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +10,8 @@ from zoo.presets.base import Plain
 from zoo.presets.general import GeneralSettings
 
 _LEAST_AVERAGING = 4
+_MOST_EVENT_DROPOUT = 0.2
+_PLENTY_OF_EVENTS = 250  # in a trial
 
 
 def suited(
@@ -25,6 +28,10 @@ def suited(
     if counts:
         as_counted = dict.fromkeys(("input_noise", "gain_spread", "overall_gain_spread"), 0.0)
         sizes["events"], learning = True, learning.model_copy(update=as_counted)
+    if learning.event_dropout == "auto":
+        events = statistics.median(float(each.sum()) for each in trials) if counts else 0.0
+        dropout = round(_MOST_EVENT_DROPOUT * min(max(events, 0) / _PLENTY_OF_EVENTS, 1), 2)
+        learning = learning.model_copy(update={"event_dropout": dropout})
     if learning.flips == "auto":
         flips = not counts and alternating_share(trials) == 1
         learning = learning.model_copy(update={"flips": flips})
@@ -41,8 +48,9 @@ def suited(
 def _averaging(settings: GeneralSettings, factor: int) -> GeneralSettings:
     """One sample of EMG or events says little, so more samples get fewer steps each."""
     learning, readout = settings.learning, settings.readout
-    windows = ("min_window_samples", "max_window_samples")
-    learning = learning.model_copy(update={k: factor * getattr(learning, k) for k in windows})
+    least = factor * learning.min_window_samples
+    most = max(least, learning.max_window_samples)
+    learning = learning.model_copy(update={"min_window_samples": least, "max_window_samples": most})
     if taus := getattr(readout, "tau_samples", ()):
         readout = readout.model_copy(update={"tau_samples": tuple(factor * each for each in taus)})
     changes = {"steps_per_sample": max(settings.steps_per_sample // factor, 1), "most_averaging": 1}

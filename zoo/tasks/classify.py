@@ -72,8 +72,8 @@ class Classify(WindowedTask):
             "label": [f"{each:.15g}" if isinstance(each, float) else str(each) for each in values]
         }
 
-    def _places(self, labels: Iterable[Any]) -> list[int]:
-        """A label that no class has, such as 3.0, stands for the only class of that value."""
+    def class_numbers(self, labels: Iterable[Any]) -> list[int]:
+        """Return each label's place in `classes`, or -1. 3.0 stands for the only class worth 3."""
         places = {label: place for place, label in enumerate(self.classes)}
         values = [_value(label) for label in self.classes]
         return [
@@ -87,7 +87,7 @@ class Classify(WindowedTask):
 
     def loss(self, counts: Tensor, batch: Batch, windows: Windows) -> Tensor:
         labels = needed(batch, "label")[: len(counts)]
-        if -1 in (places := self._places(labels)):
+        if -1 in (places := self.class_numbers(labels)):
             raise InputError(
                 f"the model has no class '{labels[places.index(-1)]}'. To learn other classes, "
                 "start from it with zoo.build(config, data, init=model)"
@@ -110,7 +110,7 @@ class Classify(WindowedTask):
         for batch in batches:
             labels = list(map(str, needed(batch, "label")))
             answers = zip(
-                self.streamed(batch, seed, noise), labels, self._places(labels), strict=True
+                self.streamed(batch, seed, noise), labels, self.class_numbers(labels), strict=True
             )
             scored += [
                 ScoredAnswer(n, label, place, logits.argmax(1))

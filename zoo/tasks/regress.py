@@ -90,7 +90,7 @@ class Regress(WindowedTask):
             estimates, weights = self.at_moments(counts, windows)
             truth, weights = truth[:, None], weights.expand(len(counts), -1)
         else:
-            estimates, truth = windows.readout(counts), truth.take_along_dim(times[..., None], 1)
+            estimates, truth = self.readout(counts), truth.take_along_dim(times[..., None], 1)
             sample = torch.arange(times.shape[1])
             settled = (times[:, :1] == 0) | (sample >= _WARM_UP * len(sample))
             weights = upload(settled & (sample < windows.lengths[:, None]), counts)

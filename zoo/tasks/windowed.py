@@ -3,7 +3,7 @@
 import functools
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,7 +32,6 @@ class Windows(NamedTuple):
     lengths: Tensor  # [trial]: the samples of each window that are not padding
     batch_samples: Tensor  # [trial, sample]: where in its trial each sample of a window is from
     shard: Shard
-    readout: Callable[..., Tensor]  # the task's, less the neurons that this update drops
 
 
 class WindowedTask(GradientTask):
@@ -81,8 +80,7 @@ class WindowedTask(GradientTask):
         trials, learning = self.processes.whole_batch(batch, [])["trial"], self.settings.learning
         keys, losses = self.training_noise_keys(trials), []
         for draw in range(max(learning.least_windows // len(trials), 1)):
-            own_keys, dropout = keys ^ draw, learning.dropout
-            windows = self._run_windows(self.network, batch, own_keys, self.processes, dropout)
+            windows = self._run_windows(self.network, batch, keys ^ draw, self.processes)
             losses.append(self.loss(self.readout.side_by_side(windows.counts), batch, windows))
         loss = torch.stack(losses).mean()
         real = upload(
@@ -97,7 +95,7 @@ class WindowedTask(GradientTask):
         )
 
     def _run_windows(
-        self, network: Network, batch: Batch, keys: Tensor, processes: Processes, dropout: float = 0
+        self, network: Network, batch: Batch, keys: Tensor, processes: Processes
     ) -> Windows:
         """`keys` are those of the whole batch. They seed its draws, as in a resumed run."""
         learning, each, memory = (
@@ -115,25 +113,17 @@ class WindowedTask(GradientTask):
             torch.Generator().manual_seed(int(keys[0])),
         )
         samples = min(learning.window_samples(self.sizes["trial_samples"]), int(lengths.max()))
-        shift = learning.shift * self.readout.outputs.per_trial
-        times = random_windows(lengths, samples, memory, generator, shift)[shard.rows]
+        # Targets that run over time depend on its pace.
+        moves = (learning.shift, learning.stretch) if self.readout.outputs.per_trial else ()
+        times = random_windows(lengths, samples, memory, generator, *moves)[shard.rows]
         known = upload(signals[torch.arange(len(times))[:, None], times], self.encoder.baseline)
+        if self.inputs.counts and (dropout := learning.event_dropout) and dropout != "auto":
+            known = thinned(known, len(lengths), shard.rows, dropout, generator)
         augment = functools.partial(
             disturbed, trials=len(lengths), rows=shard.rows, learning=learning, generator=generator
         )
         currents_pa = self.encoder(known[:, memory:], resampler.rate_hz, known[:, :memory], augment)
-        readout: Callable[..., Tensor] = self.readout
-        run: Callable[..., Any] = network
-        if dropout:
-            synapses = {f"weights_pa.{name}": each for name, each in network.weights_pa.items()}
-            votes = {
-                name: each
-                for name, each in self.readout.named_parameters()
-                if each.ndim == 2 and len(each) == self.readout.neurons
-            }
-            run = _with_weights(network, thinned(synapses, dropout, generator))
-            readout = _with_weights(self.readout, thinned(votes, dropout, generator))
-        counts = run(
+        counts = network(
             {INPUT: currents_pa},
             sample_of_step=torch.arange(samples * each) // each,
             noise_keys=keys[shard.rows],
@@ -145,7 +135,6 @@ class WindowedTask(GradientTask):
             lengths.clamp(max=samples)[shard.rows],
             times[:, memory:] * taken // given,
             shard,
-            readout,
         )
 
     def at_moments(self, counts: Tensor, windows: Windows) -> tuple[Tensor, Tensor]:
@@ -155,7 +144,7 @@ class WindowedTask(GradientTask):
         """
         moments = torch.arange(1, TRAINED_MOMENTS + 1, device=counts.device) / TRAINED_MOMENTS
         elapsed = (upload(windows.lengths[:, None], counts.device) * moments).ceil()
-        return windows.readout(counts, elapsed), moments**self.settings.learning.late_power
+        return self.readout(counts, elapsed), moments**self.settings.learning.late_power
 
     def streamed(self, batch: Batch, seed: int, noise: bool) -> Iterator[tuple[int, Tensor]]:
         """Yield each trial's number and its estimates [bin, k], as a stream gives them."""
@@ -183,7 +172,3 @@ class WindowedTask(GradientTask):
             readout.bin_steps * readout.dt_ms / 1000,
             torch.arange(windows.batch_samples.shape[1]) < windows.lengths[:, None],
         )
-
-
-def _with_weights(module: torch.nn.Module, weights: Mapping[str, Tensor]) -> Callable[..., Any]:
-    return lambda *given, **named: torch.func.functional_call(module, dict(weights), given, named)

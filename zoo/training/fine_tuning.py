@@ -14,6 +14,8 @@ from zoo.tasks import Task
 
 log = logging.getLogger(__name__)
 
+_OWN_BANDS_TURN = 0.5  # channels: one person puts a band on more alike than several people do
+
 
 def sections_to_adopt(settings: GeneralSettings, trained: Task | None) -> dict[str, Any]:
     """Return the trained model's own sections, if its weights mean nothing in the config's network.
@@ -41,7 +43,10 @@ def with_its_ring(model: Plain, trained: Task, data: Any) -> dict[str, Any]:
     turn = getattr(getattr(trained.settings, "learning", None), "ring_turn_channels", 0)
     if not turn or np.shape(data[0].get("signals"))[-1:] != (trained.channels,):
         return dict(model)
-    return {**model, "learning": {"ring_turn_channels": turn, **model.get("learning", {})}}
+    return {
+        **model,
+        "learning": {"ring_turn_channels": min(turn, _OWN_BANDS_TURN), **model.get("learning", {})},
+    }
 
 
 def started_from(task: Task, trained: Task, name: str) -> Task:
