@@ -1,4 +1,15 @@
-"""Match a file's channels to a model's, or to another file's, by their names."""
+"""Match a file's channels to a model's, or to another file's, by their names.
+
+A model keeps the names of its training data's channels, and so do saved EMG filters. Files, piped
+lines and DataFrames are matched to them:
+
+- The same names in any order are matched. Further columns are left out, with a warning.
+- A missing channel is an error that names it.
+- As many channels under other names are matched by number or position, with a warning.
+- Channels without names go by position.
+- If the model knows no names, `ch2, ch1, ...` are sorted by number, with a warning. Other names go
+  by position.
+"""
 
 import logging
 import re

@@ -1,4 +1,19 @@
-"""Limits on what a user's file may ask for. Each is checked before the memory is spent."""
+"""Limits on what a user's file may ask for. Each is checked before the memory is spent.
+
+- Arrays that one file unpacks to, checkpoints and NIR files too: 4 GB. Signals in HDF5 stay on
+  disk, and may have 4 GB a trial.
+- A table or a JSON recording: 1 GB. A netlist: 100 MB. A config, with its aliases expanded: 1 MB.
+- Nesting in configs, pickles, checkpoints and HDF5: 50 levels.
+- A list of spikes: a week, and 100 000 trials.
+
+`SOMATOZOO_LIMIT_FACTOR=4` makes the sizes four times as large. The network that a config or a
+checkpoint describes is not limited.
+
+Data, checkpoints and NIR files run no code: pickles may hold only arrays and plain containers.
+Archives are never unpacked to disk, and HDF5 links to other files are refused. Class names stay
+text in a report. In CSV output, text that a spreadsheet would take for a formula gets an apostrophe
+in front.
+"""
 
 import gzip
 import io

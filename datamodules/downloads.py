@@ -1,4 +1,13 @@
-"""The downloadable sets: pinned to a commit, checked by SHA-256, fetched once."""
+"""The downloadable sets: pinned to a commit, checked by SHA-256, fetched once.
+
+They go into `SOMATOZOO_DATA`, by default your cache folder, and what is there is used without the
+network. A download waits as the host asks, tries again, and resumes a large file.
+`SOMATOZOO_MIRROR`, a URL with a folder for each set, replaces the original hosts.
+`SOMATOZOO_MIRROR_EFLESH`, and so on, names one set's mirror (a URL or a folder) with its source's
+own layout.
+
+Downloads were tested against a local server only. The original hosts were not tried.
+"""
 
 import functools
 import json

@@ -1,4 +1,8 @@
-"""One continuous recording, cut into trials by a table of its presses or labels."""
+"""One continuous recording, cut into trials by a table of its presses or labels.
+
+Both lie in one folder. The table has `start_s` and `end_s` (or `onset` and `duration`), with `x_mm`
+and `y_mm`, `label` or targets. A press keeps up to 1 s of rest on each side.
+"""
 
 import dataclasses
 import logging

@@ -1,6 +1,17 @@
 """The downloadable sets that have a layout of their own, each as the arrays of a user's .npz.
 
-Each comes with the split on which docs/results.md reports.
+Each comes with the split on which the manual reports.
+
+- `braille`: of every ten slides over a character, the last two test and the one before validates.
+- `ev-objects`: the authors' test trials. Each class's last three training trials validate.
+- `roshambo`: session 3 tests, and the fifth repeat of the other two validates.
+- `myo-readings`: ten people train, two validate and four test.
+- `eflesh-force`: the third run tests, and the two cycles before it validate.
+- `hydrogel-eit`: log(pressed / rest), up to a jump of its channels. The last 1800 presses test, and
+  the 1000 before them validate.
+- `eflesh`: the fifth pass over the grid tests.
+- `fabricslide`: 50 mm/s tests, 120 mm/s validates, and 10, 20, 100 and 150 mm/s train, all in both
+  directions.
 """
 
 import io

@@ -1,4 +1,21 @@
-"""Missing and stray values: the few are filled in and named, and the many are refused."""
+"""Missing and stray values: the few are filled in and named, and the many are refused.
+
+One warning names all repairs, and later samples keep their times. An error names the file and the
+cause, and the command ends with status 2.
+
+- NaN, text, a torn line, and a gap in a clock or counter are filled in by a straight line. More
+  than 1 s in a row, or 20 % of the rows, is refused.
+- So is a stray value: one that lies 6 times beyond the rest of its channel, and 3 times beyond all
+  others.
+- Rows out of order are sorted, and repeated ones dropped.
+- The parts around a restart, or a pause in XDF, are joined.
+- Of a cut-off file, the whole rows are read. A cut-off archive is refused.
+- A drifting clock, and a channel that is constant or only noise, get a warning.
+- A last row of totals, positions in metres and a wrong number of channels are errors.
+
+A stream cannot wait for the next sample, so each channel holds its last value, for up to 1 s. Rows
+that are lost from a file without a clock, or from its end, leave no trace.
+"""
 
 import logging
 import re

@@ -19,7 +19,7 @@ class DataSettings(Settings):
 
     path: str  # a file, a folder, a downloadable set or the family's simulator
     batch_size: PositiveInt = 10
-    num_workers: NonNegativeInt = 0
+    num_workers: NonNegativeInt = 0  # processes that load batches
     # These three apply where the data does not mark such trials itself.
     validation_fraction: Fraction = 0.1
     test_fraction: Fraction = 0.2
@@ -40,7 +40,9 @@ class SignalSettings(DataSettings):
     # Subtract each trial's first sample, for a sensor whose resting level wanders.
     # Default: on for FabricSlide, off for other data.
     remove_offset: bool | None = None
-    use_groups: bool = False  # keep the trials of each of the data's `groups` in one part
+    # Keep the trials of each of the `groups` in one part. A skin, cuneate or texture config needs
+    # this for a file, so that older models keep their splits.
+    use_groups: bool = False
 
 
 class SkinDataSettings(SignalSettings):
@@ -72,11 +74,13 @@ class GeneralDataSettings(TextureDataSettings):
 class ForceDataSettings(DataSettings):
     """`batch_size` counts the windows of one trial that make an update."""
 
-    test_from_s: PositiveFloat | None = None  # train before this time in each trial, test after it
+    # Train before this time and test after it. A single recording is otherwise tested on its last
+    # 20 %.
+    test_from_s: PositiveFloat | None = None
     until_s: PositiveFloat | None = None  # leave out all that is later
     # %MVC = 100·(force − force_offset)/force_mvc
     force_offset: float = 0.0
-    force_mvc: float | None = None
+    force_mvc: float | None = None  # a negative one turns the sign
     rate_hz: PositiveFloat | None = None  # for a file that states none
     force_path: str | None = None  # a second file, for spikes that come without force
     decompose: bool = False  # find the units in the file's EMG, even if it stores some

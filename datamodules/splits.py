@@ -1,4 +1,16 @@
-"""Which trials train, validate and test."""
+"""Which trials train, validate and test.
+
+Without marks, test trials are drawn, and validation trials from the rest. Classes keep their
+shares, and folds are the same for every model. Trials of one of the `groups` never straddle a drawn
+split or a fold. A stored model keeps the split that it was trained with.
+
+Without groups, they are found in the data, and a warning says so: a robot's rows at one place,
+windows that overlap, and consecutive pieces of one recording. A single long recording is cut into
+ten stretches, and windows that overlap a held-out one are not used. Shuffled rows, and windows of
+raw EMG that do not overlap, show nothing of their origin, and need `groups`.
+
+`evaluate` uses the test trials. On data that the model never saw and that marks none, it uses all.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,9 @@
-"""The HDF5 store: named arrays, of which the large ones are read a trial at a time."""
+"""The HDF5 store: named arrays, of which the large ones are read a trial at a time.
+
+`somatozoo convert` writes it: a user's arrays, compressed, with a format version. It tells the
+family from the first file, and takes unlabelled tables for a skin's unless `--family` says
+otherwise.
+"""
 
 import io
 import math

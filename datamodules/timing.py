@@ -1,4 +1,13 @@
-"""From a table's clocks to its rate, and to the place of each row among evenly spaced samples."""
+"""From a table's clocks to its rate, and to the place of each row among evenly spaced samples.
+
+A clock is dates, times of day, Unix times or a time column. A header such as `Sample rate [Hz] 100`
+gives the rate too. A time column without a unit gets the one that gives 5 to 4900 Hz, and the log
+says which. A serial monitor's times of arrival give no rate. A `--rate-hz` that contradicts the
+file is refused.
+
+Signals at another rate than the model's, or than that of files joined with them, are resampled by
+taking the newest sample. Counts of events are added up, and EMG is filtered.
+"""
 
 import logging
 import math

@@ -1,4 +1,26 @@
-"""A user's named arrays, checked and brought to the shapes of `Trials`."""
+"""A user's named arrays, checked and brought to the shapes of `Trials`.
+
+They are saved in an `.npz`, `.h5` or `.mat` file, or as one `.npy` or CSV file each in a folder. A
+`.mat` file may hold one struct of arrays, but no `string`, `categorical` or `table`.
+
+- `signals`: [trial, time, channel], or snapshots [trial, channel], in the sensor's own unit. They
+  may count the events in each bin.
+- `rate_hz`: one number, which snapshots do without. `--data.rate_hz` gives it too.
+- `event_times_s`, `event_channels`, `event_trials`: [event], in place of `signals`. `rate_hz` then
+  sets the bins. Numbers count from 0, and times from each trial's start. Without `lengths`, every
+  trial lasts as long as the longest.
+- `labels`: [trial], numbers or names, for a classifier.
+- `targets`: [trial], [trial, k] or [trial, time, k], for a regressor. `target_names` is [k].
+- `positions_mm`: for a skin, [trial, 2], or [trial, contact, 2] padded with NaN. They lie along the
+  surface, so unroll a curved skin first.
+- `force_n`: [trial, time], for a skin. Without it, contact is inferred from the signals.
+- `sensor_positions_mm`: [channel, 2], for figures, the centroid baseline and the cuneate network.
+- `lengths`: [trial], the samples before the padding. Padding with NaN does as well, and neither
+  affects a result.
+- `split`: [trial]; 0 trains, 1 validates and 2 tests.
+- `groups`: [trial], such as the person or the day.
+- `channel_names`: [channel].
+"""
 
 import dataclasses
 import logging

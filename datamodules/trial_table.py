@@ -1,4 +1,16 @@
-"""One table of signals, a sample in each row, with columns that say which trial it is of."""
+"""One table of signals, a sample in each row, with columns that say which trial it is of.
+
+- Channels alone are one recording, for `predict`.
+- With `x_mm` and `y_mm`, a row is a snapshot. If the signals come and go at each place, the rows
+  are presses over time.
+- With `trial`, a row is a sample of that trial, whose place is the median of its rows.
+- With `label` and no `trial`, each stretch with one label is a trial.
+- A time, `sensor` and `value` give a channel for each sensor.
+
+`force_n`, `split`, `group`, `rate_hz` and any name that begins with `target` are read as those
+arrays. Clocks and counters are set aside, text and empty columns are left out with a warning, and
+every other column is a channel. Labels stay as written.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,9 @@
-"""The checkpoint format: a Lightning .ckpt that holds only tensors and plain values."""
+"""The checkpoint format: a Lightning .ckpt that holds only tensors and plain values.
+
+It is loaded with `weights_only=True`, and names a family, never a class. `upgrade` brings an older
+one up to date. Stored settings are parsed with today's defaults before they are compared, so a new
+key never stops a `--resume`.
+"""
 
 import io
 import pickle

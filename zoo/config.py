@@ -16,12 +16,21 @@ from zoo.registry import bundled_configs
 
 
 class RunConfig(Settings):
-    """The top level. The family's model and datamodule, and Lightning, check their sections."""
+    """The top level. The family's model and datamodule, and Lightning, check their sections.
+
+    Unknown keys are errors. A config may be in UTF-8, UTF-16 or a Western code page, and `1e-3` is
+    a number.
+
+    In `trainer`, callbacks, loggers and plugins are `class_path` entries or, from Python, objects,
+    which `config.yaml` can only name. `max_time` counts the whole run, across resumes. `barebones`,
+    `limit_test_batches`, `model_registry` and true 16-bit precision are refused.
+    """
 
     left_out_at_default = ("most_epochs", "validations", "baseline_s")
 
-    family: str
+    family: str  # classifier, regressor, skin, cuneate, texture, force or emg
     description: str = ""
+    # Of the weights, the order of batches and the noise.
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     # Unless trainer.max_epochs is set, train for enough epochs to make about this
     # many updates, so that one config serves small and large data sets.
@@ -33,9 +42,9 @@ class RunConfig(Settings):
     baseline_s: NonNegativeFloat = 60.0
     init: str | None = None  # a model whose weights training starts from
     inherit: bool = False  # `model` holds only what is to differ from that model's section
-    model: dict[str, Any]
-    data: dict[str, Any] = Field(default_factory=dict)
-    trainer: dict[str, Any] = Field(default_factory=dict)
+    model: dict[str, Any]  # the family's own section
+    data: dict[str, Any] = Field(default_factory=dict)  # see the family's data keys
+    trainer: dict[str, Any] = Field(default_factory=dict)  # arguments of Lightning's Trainer
 
     def plain(self) -> dict[str, Any]:
         return self.model_dump(

@@ -14,6 +14,14 @@ def register(name: str) -> Callable[[Class], Class]:
 
     A config then chooses the class by `encoder.kind`, `readout.kind` or `neuron.model`. A
     checkpoint stores the name alone, so register the class again before loading one.
+
+    An encoder defines `afferents`, `encode`, and `memory` if it looks back. It serves the skin,
+    texture and general configs. A readout defines `step` and `state_widths`, and serves the last
+    two. For config keys of its own, either sets `settings_type` to a subclass of `EncoderSettings`
+    or `ReadoutSettings`.
+
+    A neuron defines `resting_state` and `step`, and serves any network. Arithmetic, comparisons and
+    `torch.where` are compiled. Anything else runs step by step.
     """
     if not isinstance(name, str):
         raise InputError('give the class a name, as in @zoo.register("my_encoder")')

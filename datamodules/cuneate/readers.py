@@ -1,6 +1,20 @@
 """The files of da Costa et al. 2025, in the layout that their MATLAB scripts imply.
 
 None of their files was at hand, so every shape is checked.
+
+They are from github.com/Neuro-Robotic-Touch-Laboratory/Cuneate-Spiking-Neuronal-Network, which
+states no licence. `--data.path` may be:
+
+- that repository, or its `2nd Layer/Data`: the afferent spikes of fold `--data.fold` (0 to 3) of
+  `TrainIndexes.mat`, in the order of `OrdemTrain0N.mat`. Validation presses are taken from the
+  training ones.
+- `IndentationN.mat`, or a folder of them: raw shifts and force at 100 Hz.
+- `Spike_Indentation_N.mat`, or a folder of them: afferent spikes, as `Spikes`, or `SA2` and `PC`.
+
+`Centroids_SkinRS.txt`, `FBGPositions3D.txt` and `used_in_report.mat` are looked for in the data's
+folder and where the repository keeps them. The last one's units (mV, s, S, F, mol/L) are inferred
+too, and a value that they make absurd is refused. The authors' seed weights and trained weights are
+not read.
 """
 
 import dataclasses

@@ -1,4 +1,13 @@
-"""Recognise a file's format from its content. Each recorder's format has a module here."""
+"""Recognise a file's format from its content. Each recorder's format has a module here.
+
+- EDF, BDF and BIDS (the extra `edf`), Intan (`intan`), XDF (`xdf`), Poly5 and Trigno's CSV were
+  tested on real files.
+- TDMS (`tdms`) and Parquet (`parquet`) were tested on made-up files.
+- So were `.otb+` and `.otb4`, whose scale is unverified.
+
+The extra `formats` brings all five libraries. Of several rates in a file, the one with the most
+channels is read.
+"""
 
 import gzip
 import importlib

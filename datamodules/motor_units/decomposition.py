@@ -1,4 +1,19 @@
-"""From high-density EMG to the spikes of motor units."""
+"""From high-density EMG to the spikes of motor units.
+
+Rates under 500 Hz are refused. Short losses are filled in, and a stimulator's periodic pulses are
+subtracted. Each grid is band-passed, notched where mains lines stand out, rid of flat, loud and
+idle electrodes, extended and whitened. FastICA then runs in rounds of 16 starts, k-means parts each
+source's spikes from its noise, and accepted units are peeled off before the next round. One round
+without a new unit for every 48 starts, and at least two, ends the search.
+
+A unit needs at least 10 spikes that are higher than a filter can raise from noise. At most 10 % of
+its intervals may be under half its usual one. Its pulse-to-noise ratio is as openhdemg defines it.
+
+Except in `force/live`, this is not causal: it uses all of a recording's EMG (never its force),
+whatever `--data.test_from_s` and `--data.until_s` say. A run keeps the filters, in its checkpoint
+and as `filters.npz`, for later EMG. With under 16 channels or 5 units, `train` warns, gives the
+score of ridge on the EMG's envelope, and names `general/regressor`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -39,11 +54,12 @@ class DecompositionSettings(Settings):
     band_hz: tuple[PositiveFloat, PositiveFloat] = (20.0, 500.0)
     extension: Annotated[int, Field(ge=1, le=64)] | None = None  # default: to about 1000 rows
     starts: PositiveInt = 96  # for each grid; the search ends sooner once it finds nothing new
-    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.9
-    min_rate_hz: PositiveFloat = 2.0
+    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.9  # the paper's
+    min_rate_hz: PositiveFloat = 2.0  # by the median interval; the paper's
     max_rate_hz: PositiveFloat = 50.0
     # The intervals' interquartile range over their median: about 0.2 for a unit, 1.6 for chance.
     max_irregularity: PositiveFloat = 0.8
+    # Of two units that share this part of their spikes, the clearer is kept.
     duplicate_share: Annotated[float, Field(gt=0, le=1)] = 0.3
     seed: NonNegativeInt = 0
     # Numbers from 0, ranges and names, such as "0-7,EMG12".

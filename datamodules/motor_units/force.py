@@ -1,4 +1,15 @@
-"""Check that force and spikes belong together, crop them, and bring the force to %MVC."""
+"""Check that force and spikes belong together, crop them, and bring the force to %MVC.
+
+- One unit, or force in one direction, is enough. Only that direction's population is built.
+- A unit that is silent throughout training keeps its id and gets no synapses. Data without a unit
+  that fires in training is refused.
+- Spikes beyond the force trace are left out with a warning, or refused if they are the majority.
+- Strong force for over 5 s after the last spike gets a warning that suggests `--data.until_s`.
+- Spike times in milliseconds or samples are refused. So are sample 0 in a format that counts from
+  1, and a cut-off or missing `.dat`.
+- Force that peaks below 1.5 or above 150, or spans less than 1.5, is refused as not %MVC. Newtons
+  within that range cannot be told from %MVC.
+"""
 
 import logging
 import math

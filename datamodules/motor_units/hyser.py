@@ -1,6 +1,19 @@
 """The one-finger tasks of the Hyser data set (Jiang et al. 2021), from its WFDB records.
 
 Hyser stores flexion as negative. Here flexion is positive, as in the paper's figures.
+
+The set is doi:10.1109/TNSRE.2021.3082551, under ODC-By 1.0. `somatozoo download hyser` takes one
+session's tasks and MVC records, about 400 MB, and checks them against PhysioNet's `SHA256SUMS.txt`.
+**PhysioNet was not tried, and no real Hyser samples have been through this code.**
+
+- Each direction is divided by its own MVC, the mean of the 200 largest magnitudes in its record.
+  The force is low-passed at 10 Hz.
+- Grids go by channel name: `FD` and `FP` to the flexors, `ED` and `EP` to the extensors. The paper
+  sends "grids 1 and 2" to the flexors, but in the files the first two lie over the extensors.
+  Channel numbers in messages follow the sorted names.
+- Each task of each finger is a trial. A finger's units are found in its trial 1, and tracked in
+  trials 2 and 3, which are the test. They are cached under `somatozoo/motor_units` in your cache
+  folder.
 """
 
 import logging

@@ -1,4 +1,15 @@
-"""A user's own named arrays, which are also the layout of the HDF5 store."""
+"""A user's own named arrays, which are also the layout of the HDF5 store.
+
+- `spike_times_s`, `spike_units`: [spike]. Units are numbers or names, and keep them.
+- `force_pct_mvc`: [time] or [time, finger], at `force_rate_hz`.
+- `emg`: [time, channel] at `emg_rate_hz`, in place of spikes. `force/live` also takes [trial, time,
+  channel].
+- `unit_groups`: [unit], `flexor` or `extensor`. Without it, every unit reaches both populations.
+- `unit_ids`: [unit], all units, with the silent ones.
+- `fingers`, `unit_fingers`: the fingers' names, and the finger that each unit serves.
+- `spike_trials` [spike], `lengths` and `split` [trial]: for several trials, whose force is [trial,
+  time, finger].
+"""
 
 import logging
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,18 @@
-"""Recognise a file or folder of motor units, force or EMG from its content, and read it."""
+"""Recognise a file or folder of motor units, force or EMG from its content, and read it.
+
+- OTBioLab+ `.mat`: spike marks are moved back to their sources' peaks. Tested on a real file.
+- DEMUSE `.mat`, v5 or v7.3: samples count from 1, and discarded channels are left out. Tested on
+  three real files without EMG, and on made-up ones with it.
+- openhdemg's JSON, folder (0.2) and custom CSV: samples count from 0. Tested on made-up files.
+- MUedit `.mat`, v7.3: samples count from 1, and edited spikes take precedence. The force is
+  `signal.path`, unless that is the EMG's amplitude. Tested on a made-up file.
+- MUedit 2 `.npz`: samples count from 0, and there is no force. Tested on a made-up file.
+- An amplifier's own file: EMG comes in µV, and a channel named force, load or torque is the force.
+- Hyser's WFDB records need the extra `hyser`. Tested on made-up records and one real header.
+
+Time counts from a recording's first sample. Unless trials are marked for it, validation uses blocks
+of 0.25 s that are spread through the training part.
+"""
 
 import dataclasses
 import gzip

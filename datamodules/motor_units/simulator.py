@@ -2,6 +2,11 @@
 
 The motor-unit pools are after Fuglevand, Winter and Patla 1993: units are recruited in order,
 fire faster with drive, and the later ones twitch harder. The constants are ours, not fitted.
+
+`hand_sim` has five fingers and three trials of 25 s: a triangle to 30 %MVC of flexion, and then of
+extension. Each muscle has 80 units, whose twitches sum to the force. The decoder sees some of them,
+with spikes missed and false ones added. `datamodules.motor_units.write_hyser` writes the same hand
+as 256 channels of EMG, with noise, mains hum and a bad electrode on each grid.
 """
 
 from typing import Annotated, NamedTuple, Self

@@ -2,6 +2,13 @@
 
 A list of spikes has a row for each spike. A sampled table has a row for each instant, with
 force, spike counts or EMG in its columns.
+
+- `unit` and `time_s`, and perhaps `group`, `finger` and `trial`: a list of spikes, as `decompose`
+  writes.
+- `time_s` and `force_pct_mvc` (or `force_thumb`, `force_index`, ...): force, for
+  `--data.force_path`, or beside a list of spikes in a folder.
+- `time_s`, force, and a column for each unit: spike counts.
+- Six or more channels: EMG.
 """
 
 import dataclasses

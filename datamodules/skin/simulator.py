@@ -1,4 +1,17 @@
-"""Simulated presses on the forearm skin."""
+"""Simulated presses on the forearm skin.
+
+`forearm_sim` is the 21-sensor skin, pressed with varied force, ramps, sensor gain, creep, noise and
+drift. Every fifth press is a test press. A press stretches the fibre, and each sensor reads the
+strain averaged along it. Several contacts add linearly.
+
+`benchmarks/fit_fibre.py` fits the fibre's six constants to the 8 real presses of `ortone2026`, and
+to the answers of the published efficient SC-BIO. The published SF-DIR takes no part in the fit, but
+it was consulted while the model was built.
+
+The simulated negative field is two lobes along the fibre, about 30 mm from the sensor and empty at
+the centre, so an exponential describes it badly. It is as regular as the positive field, which the
+real one is not, and the strongest shifts are too small.
+"""
 
 from typing import Annotated, Self
 

@@ -1,4 +1,9 @@
-"""From a file or folder of labelled signals to `Trials`. The content tells the format."""
+"""From a file or folder of labelled signals to `Trials`. The content tells the format.
+
+A folder may have a folder for each class: `silk/1.csv`, `wool/1.csv` and so on. A file is then a
+trial, and a column a channel. Folders `train/`, `val/` and `test/` above the classes mark the
+split.
+"""
 
 import dataclasses
 import re

@@ -1,4 +1,19 @@
-"""somatozoo predict MODEL -"""
+"""somatozoo predict MODEL -
+
+Each line of standard input is one sample: a number for each channel, or a spike count for each
+motor unit. Commas, semicolons, tabs or spaces separate them. Blank lines and `#` comments are
+skipped. With a header, channels are matched by name, and a time or index column is left out. A
+malformed line ends the run with its number.
+
+Each row is printed at once, in the columns of `predict`:
+
+- skin and cuneate: when a contact has ended, or the input has. With `--ongoing`, also after each
+  sample while it lasts;
+- a skin trained on snapshots, without `--rate-hz`: each line's contact;
+- a classifier: after each sample, from all samples so far;
+- the texture afferent: each spike;
+- force: each finger, every 50 ms.
+"""
 
 import sys
 from argparse import Namespace

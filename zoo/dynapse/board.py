@@ -1,4 +1,14 @@
-"""A real DYNAP-SE board, through the API of samna 0.17. It has not been tried on silicon."""
+"""A real DYNAP-SE board, through the API of samna 0.17. It has not been tried on silicon.
+
+The driver:
+
+- packs trials into stimuli, reuses a loaded one, splits one that overfills the generator, bridges
+  gaps with an unheard tag, and stops a stimulus before the firmware repeats it;
+- aligns time on a marker neuron, if the driven chip has a spare core;
+- keeps the biases in the configuration, and writes only what changed;
+- silences and closes the board on any error, and when a core exceeds 25,600 spikes a second.
+  Overload shuts a core down, and that limit is a guess.
+"""
 
 import copy
 import dataclasses

@@ -3,6 +3,11 @@
 Spikes cannot show a current. So each step sets up a behaviour that depends mostly on one bias,
 and moves that bias until the core's median neuron does what the equations of `circuit` say. How
 far it had to move is the core's factor for that bias, from which `set_core` makes any setting.
+
+It listens to 32 neurons of each core. It starts from a soma that is known to have fired on silicon,
+and raises the constant input until half of them fire. It then sets the constant input, the
+refractory period, the gain, the leak, and each synapse's weight and time constant. The file holds a
+factor for each, and the board's serial number.
 """
 
 from collections.abc import Callable, Mapping, Sequence

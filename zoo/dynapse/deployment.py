@@ -1,4 +1,22 @@
-"""The folder that `somatozoo deploy` writes, and the model that is loaded from it."""
+"""The folder that `somatozoo deploy` writes, and the model that is loaded from it.
+
+- `netlist.json`: `inputs` (spike generators), `neurons` with their `cams` and `routes`, and
+  `biases`.
+- `biases.txt`: the same 400 biases in INI's text format.
+- `model.ckpt`, `readout.npz`: the encoder, afferents and readout, which run off the chip, and the
+  readout's tuned weights.
+- `deployment.json`, `calibration.json`: the settings, and the chip that it was tuned for.
+- `quantised.npz`: the retrained weights, for the next chip.
+- `metrics.json`, `report.html`: test metrics, power, board time and warnings.
+
+The metrics are for each stage:
+
+- `float` is the trained model. For a skin, `float_filtered` adds the later stages' spatial filter.
+- `lowered` and `quantised` are its netlist on an emulated chip without mismatch, before and after
+  retraining.
+- `chip_before` and `chip_after` are that netlist on the calibrated target, before and after
+  matching and fine-tuning.
+"""
 
 import copy
 import hashlib

@@ -1,4 +1,15 @@
-"""A DYNAP-SE in software. It knows the netlist and nothing of the model behind it."""
+"""A DYNAP-SE in software. It knows the netlist and nothing of the model behind it.
+
+It routes events by tag, so an aliased one misbehaves. It has the chip's DPI synapses, exponential
+feedback, adaptation, shunting, NMDA gate and current floor.
+
+Netlists of version 2 use the measured circuit, and those of version 1 the nominal one. Four of its
+factors are fitted to Francesco Lässig's recordings: leaks and gains, the refractory current, and
+the weights of each sign. That of the constant input is from ARCANA's fit to one neuron.
+
+A chip cannot be paused, so a deployed model's `stream` plays the last 0.5 s of input again before
+each chunk. Its rates follow those of one call, but its spikes differ.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -30,6 +41,8 @@ class Emulation(Settings):
     drift_per_hour: Spread = 0.0  # of each neuron's leak, in time played
     # Each bias current of each core is off by an unknown factor, between 1 over this and this.
     bias_error: Annotated[float, Field(ge=1, le=1000)] = 1.0
+    # Rates are within 5 % of an adaptive solver's. A netlist of your own that uses the NMDA gate
+    # needs 250 for that.
     step_us: Annotated[int, Field(ge=10, le=1000)] = 1000
 
     def with_mismatch_scale(self, scale: float) -> "Emulation":

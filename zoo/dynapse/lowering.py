@@ -1,4 +1,14 @@
-"""From a trained network to a design for the chip."""
+"""From a trained network to a design for the chip.
+
+- Inputs become spike generators. Each other spiking population gets cores of its own. An `li`
+  population stays in software, and is tuned with the readout.
+- Neurons of any model are run to find the line that fits their firing rate. `leaky` and `adlif`
+  neurons, and those with their own constants, each get the line that they followed on training
+  data. `export` has no data, and warns. Neurons with like offsets share a core and its bias.
+- Weights become counts of a large and a small step for each sign: NMDA and AMPA, GABA_B and GABA_A.
+  A neuron with over 64 inputs keeps the 52 that drive it most.
+- Delays and adaptation are dropped. The skin map's synapses are slowed to 16 and 12 ms.
+"""
 
 import logging
 from collections.abc import Collection, Mapping

@@ -1,4 +1,9 @@
-"""How one chip's circuits differ from their nominal values."""
+"""How one chip's circuits differ from their nominal values.
+
+Mismatch is log-normal, and frozen by the chip's seed. Three spreads are fitted to 256 neurons that
+were measured for synsense/Robust-Classification-EBN. That repository does not name its chip, so it
+is unverified that it is a DYNAP-SE 1. The other spreads are guesses.
+"""
 
 import functools
 from typing import Annotated, NamedTuple

@@ -1,6 +1,9 @@
 """An estimate of the chips' dynamic power. Static power and the FPGA are not in it.
 
 P = Σ_senders rate·[E_spike + E_encode + cores reached·(E_broadcast + E_route) + matches·E_pulse]
+
+A spike generator pays no spike or encode. Rates are measured on the target chip, while the model is
+active and for 100 s at rest.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ SOURCE = (
 
 
 class Energies(Settings):
-    """See SOURCE."""
+    """At 1.8 V. Recalled from Moradi et al. 2018 and Risi et al. 2020, and unverified."""
 
     spike_pj: NonNegativeFloat = 883.0
     encode_pj: NonNegativeFloat = 883.0

@@ -13,6 +13,7 @@ from zoo.dynapse.power import Energies
 class Tuning(Settings):
     """None stands for the task's default."""
 
+    # On the target, 100 for a skin, 60 for force and 50 for most others. 0 only matches neurons.
     updates: NonNegativeInt | None = None
     batch_size: PositiveInt | None = None  # excerpts of trials played for one update
     weight_step: NonNegativeFloat | None = None  # Adam's step, in large CAM entries
@@ -21,7 +22,7 @@ class Tuning(Settings):
 
 
 class DeploySettings(Settings):
-    scheme: Literal["counts", "2bit"] = "counts"
+    scheme: Literal["counts", "2bit"] = "counts"  # `2bit` allows one CAM entry for each connection
     spatial_filter: bool = True  # skin only
     # Skin only. A chip neuron without a constant input rests far below its threshold, where a
     # model's rests just under it. Larger weights make up for that, and the map fires faster.

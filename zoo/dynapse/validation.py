@@ -1,4 +1,16 @@
-"""The limits that concern a netlist as a whole. Those of single fields are in `netlist_file`."""
+"""The limits that concern a netlist as a whole. Those of single fields are in `netlist_file`.
+
+A netlist is refused for:
+
+- a place outside 4 chips × 4 cores × 256 neurons, or one that is used twice;
+- over 64 CAM entries, or routes to over 3 chips;
+- tag 0, to which unused CAM entries listen, or two senders that reach one core with one tag;
+- a bias that is missing, repeated or out of range.
+
+Where the sources disagree or only caution, it gets a warning: for generators that drive several
+chips at once, for links from chip 0 or 2 to chip 1 or 3, which may hang them, and for CAM entries
+that nothing is routed to.
+"""
 
 import numpy as np
 

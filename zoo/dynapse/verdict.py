@@ -1,4 +1,7 @@
-"""What a deployment lost, why, and whether that is too much."""
+"""What a deployment lost, why, and whether that is too much.
+
+A result that is 30 % or 10 points worse than the model's gets a warning with its main cause.
+"""
 
 from collections.abc import Mapping
 from typing import Any

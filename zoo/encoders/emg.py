@@ -1,4 +1,16 @@
-"""Raw high-density EMG as a model's input: motor units are found in it as it arrives."""
+"""Raw high-density EMG as a model's input: motor units are found in it as it arrives.
+
+The filters of `force/live` are fitted to the training part alone, after a forward-only band-pass.
+No answer depends on later EMG, and a spike is at most `spike_delay_ms` late.
+
+- A unit's threshold follows the heights of its latest spikes.
+- If an electrode goes flat, loud or NaN, the others stand in for it within 10 ms, with a warning.
+  Up to a third may fail.
+- Another unit (V, mV, µV) is recognised in the first 0.1 s, which gives no spikes, and converted
+  with a warning.
+- Another order of channels is matched by name. Without names, a warning says that the force is
+  wrong.
+"""
 
 import copy
 import logging

@@ -18,7 +18,7 @@ class LogEncoding(EncoderSettings):
     range_pa: float = 35.0
     log_factor: Annotated[float, Field(ge=0.01)] = 11.0
     quantile: Annotated[float, Field(gt=0, le=1)] = 0.99
-    parts: Literal["both", "positive"] = "both"
+    parts: Literal["both", "positive"] = "both"  # `positive` drops the negative parts
     per_channel: bool = False  # a scale for each channel, for sensors of unequal gain
     # The signal is carried on this far along its last step, so that afferents answer a ramp early.
     lead_samples: Annotated[float, Field(ge=0, le=100)] = 0.0

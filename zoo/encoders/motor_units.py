@@ -1,4 +1,10 @@
-"""Motor units as a model's input: their spike counts go to the network as they are."""
+"""Motor units as a model's input: their spike counts go to the network as they are.
+
+Units are matched by id, never by position. Units that the model lacks are refused, and so are units
+numbered from 1 where its own start at 0. Those that a list of spikes lacks are taken as silent,
+with a warning. The model's ids on other spikes are refused if both are known to come from different
+filters. Otherwise they get a warning, since ids prove nothing.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,7 @@
-"""Bursts, the interval between them, and the mean rate of a spike train."""
+"""Bursts, the interval between them, and the mean rate of a spike train.
+
+A burst ends at a pause of half the train's typical pause, so the detector is not told the period.
+"""
 
 import math
 from typing import NamedTuple

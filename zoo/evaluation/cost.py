@@ -1,4 +1,9 @@
-"""What a model costs to run, counted as NeuroBench counts it."""
+"""What a model costs to run, counted as NeuroBench counts it.
+
+It is for a second of signal. A synaptic operation is a spike that meets a weight other than zero.
+Multiply-adds are the encoder's and the readout's work on real values. The neurons' own updates are
+in neither.
+"""
 
 from collections.abc import Iterable
 from typing import Any

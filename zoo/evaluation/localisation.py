@@ -1,4 +1,9 @@
-"""Run labelled presses through a model, and score the contacts that `predict` would print."""
+"""Run labelled presses through a model, and score the contacts that `predict` would print.
+
+The contacts that overlap a press longest are matched to it, one to one. A missed one is scored at
+the skin's centre. Latency runs from the first sample above `data.onset_threshold` (3 pm on the
+forearm) to the map's first spike.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Estimates of real values beside the truth, and their metrics."""
+"""Estimates of real values beside the truth, and their metrics.
+
+`rmse` and `r2` pool the squared errors over all targets, in their own unit.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

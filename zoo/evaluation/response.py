@@ -1,6 +1,15 @@
 """How long a model takes from a change in its signals to a right answer, and to compute it.
 
 A response time is in the signals' own time, and so is the same on any computer.
+
+`response_ms` is the median over the trials, and is left out if most never get a right answer. The
+computing time is kept out of the metrics, which repeat exactly.
+
+- Positions: from the press's onset, until the live position is within 5 % of the map's diagonal.
+- Classes: from the trial's start, until the answer is right and stays so.
+- One value a trial: until it stays within a tenth of the targets' s.d. of its last answer.
+- Force, and values over time: from a cut between the least and the greatest truth, until nine
+  tenths of that step are made.
 """
 
 import time

@@ -1,4 +1,10 @@
-"""Two-point discrimination from first-spike latencies (da Costa et al. 2025, eq. 18)."""
+"""Two-point discrimination from first-spike latencies (da Costa et al. 2025, eq. 18).
+
+No code of theirs was found, so these choices are ours: two tips share the force of one, a silent
+neuron counts as 200 ms, and a level patch is one minimum. A press starts at half its peak force, as
+the paper's rule needs a hand-held probe's slow landing. A fit that crosses 75 % outside the
+distances tried is no threshold.
+"""
 
 import math
 from collections.abc import Sequence

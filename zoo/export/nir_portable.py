@@ -4,6 +4,18 @@
 
 A step lasts 0.1 ms, a spike is 1 for one step, and every threshold is 1. Gains and constant
 currents are in the Affine nodes.
+
+The input is the afferents' current (`model.encoder(signals)`), or a force model's spikes. The
+output is the last population that the readout takes. A synapse reaches the membrane in the same
+step, and filters the bias too. With `--approximate`:
+
+- delays and refractory periods are dropped, and a reset by subtraction becomes one to zero;
+- one synapse serves excitation and inhibition, and a spike keeps its charge;
+- the adaptation of an AdLIF neuron becomes a leak, which is a poor likeness;
+- a LIF neuron stands in for AdExp and Izhikevich, fitted to the steady rates up to 60 Hz.
+
+The cuneate and Xylo neurons are always refused. None of the three simulators reads an `LI` readout,
+and SpikingJelly reads no time constants for each neuron. Both are written, with a warning.
 """
 
 import dataclasses

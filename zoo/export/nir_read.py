@@ -1,4 +1,15 @@
-"""From a NIR graph to a network on our engine."""
+"""From a NIR graph to a network on our engine.
+
+It takes one `Input`, and `LIF`, `CubaLIF`, `IF`, `Linear`, `Affine`, `Scale`, `Delay`, `Flatten`,
+`LI` as a synapse or a readout, subgraphs and loops, with constants and delays for each neuron.
+Anything else, such as convolution, is refused with the node's name. A loop without a `Delay` closes
+on the next step. A graph that is no chain, or has `LI` synapses, has no `layers`: train it through
+`imported(inputs).counts`.
+
+snnTorch's exporter writes a reset to zero whatever the network used. For `reset="zero"`, its
+`Synaptic` and `RLeaky` must have had `reset_delay=False`. Without `spiking_input`, the first layer
+stays off a chip.
+"""
 
 import logging
 import math

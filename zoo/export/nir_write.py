@@ -4,6 +4,12 @@
                     -> Linear (w < 0) -> LI (τ_in) ->
 
 A spike is a Dirac pulse, as in NIR's equations. So nothing depends on the time step.
+
+This is `--to nir`, which keeps delays and both synapses. Only our own simulator of NIR's equations
+has run it. **A simulator whose spikes are 1 for one step must divide them by its step.** `v_leak`
+holds a constant current. With `--approximate`, LIF neurons stand in for others, and a refractory
+period goes into the metadata as `refractory_s`, which `zoo.load_nir` reads. A network with unitless
+neurons, direct projections, or constants or delays for each neuron gets the portable form.
 """
 
 import io

@@ -1,4 +1,29 @@
-"""A whole model as one ONNX file: (signals, state) -> (estimate, spikes, next_state)."""
+"""A whole model as one ONNX file: (signals, state) -> (estimate, spikes, next_state).
+
+    signals     [batch, time, channel]  float32  a chunk of any length
+    state       [batch, state_size]     float64  zeros, and then the last next_state
+    estimate    [batch, step, column]   float32  after each of the network's steps
+    spikes      [batch, step, neuron]   uint8    of the spiking populations that are read
+    next_state  as state
+
+The metadata holds `rate_hz`, `dt_ms`, `channels`, `estimate_columns`, `spike_populations` and
+`state_size` as JSON, and describes `signals` and `estimate` in words.
+
+- A skin or cuneate model gives the contact in progress, where its touch is now: `start_s`, `end_s`,
+  `x_mm` and `y_mm`, or NaN. The last row with a given `start_s` is the row of `predict`. For
+  several contacts, decode `spikes` yourself. A cuneate model takes no recorded afferent spikes, and
+  gives no sliding windows.
+- A classifier gives each class's probability.
+- The texture afferent takes S+ and S− in volts, and gives 1 in a step with a spike.
+- A force model takes each unit's spike count in each step, and gives each finger's %MVC, renewed
+  every 50 ms.
+- A `zoo.nn.Sequential` gives its output after each row, and no `spikes`.
+
+The rate is fixed at export. For a model trained on snapshots, a sample is held for 400 ms. A model
+that removes offsets subtracts each stream's first sample: take off a large constant, such as a
+wavelength, before you round to float32. The streams of a batch share a clock, so start them
+together. The file does not check its input for NaN or a wrong unit.
+"""
 
 import json
 from collections.abc import Iterable

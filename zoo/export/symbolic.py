@@ -2,6 +2,9 @@
 
 So a neuron's pure step and an encoder's `forward` are exported by calling them, and have no
 second definition. Unlike `torch.onnx.export`, this puts them inside a loop of any length.
+
+A traced function may not branch on a value, and its indices begin with `...`. To allow another
+operation, add a method of that name to `Symbol`, which `torch.name(symbol)` finds too.
 """
 
 import functools

@@ -1,4 +1,17 @@
-"""A model of `xylo` neurons as the arguments of SynSense's `config_from_specification`."""
+"""A model of `xylo` neurons as the arguments of SynSense's `config_from_specification`.
+
+That call was read, not run. The host mixes each channel's compressed level, size and change into 16
+spike counts. They feed 63 hidden neurons, and the output that fires most wins. The file holds:
+
+- `specification`: those arguments;
+- `input`: the `steps` by which the host makes the counts, and their constants;
+- `output` and `dt_s`: the classes in the outputs' order, and the length of a step;
+- `fits`: the chips with room for it. Audio 2 takes 8 classes, IMU 16 and Audio 3 32.
+
+Other neurons, delays, and too many inputs, neurons or synapses are refused with the remedy. The
+chip saturates a current after each spike, and our network after each step, so a current that
+reaches 16 bits could differ.
+"""
 
 import json
 import math

@@ -40,7 +40,7 @@ class WindowLearning(Settings):
     max_window_samples: PositiveInt = 512
     gain_spread: NonNegativeFloat = 0.1  # log-normal, for each channel
     input_noise: NonNegativeFloat = 0.1  # in standard deviations of the signal
-    channel_dropout: Fraction = 0.05
+    channel_dropout: Fraction = 0.05  # the share of channels that a window lacks
     least_windows: PositiveInt = 1  # in an update; a smaller batch gives several of each trial
     shift: Fraction = 0.0  # a trial that fits the window moves by up to this part of it
     overall_gain_spread: NonNegativeFloat = 0.0  # log-normal, for all channels alike

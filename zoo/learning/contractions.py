@@ -17,11 +17,12 @@ class ForceLearning(Settings):
 
     left_out_at_default = ("warm_up_s",)
 
-    window_s: Annotated[float, Field(ge=1, le=60)] = 2.5
+    window_s: Annotated[float, Field(ge=1, le=60)] = 2.5  # `data.batch_size` windows make an update
     # A window starts from rest, so this much of it is not scored.
     warm_up_s: Annotated[float, Field(ge=0, le=30)] = 0.5
     # A window is played up to this much faster or slower, which shifts rates but not force.
     rate_jitter: Annotated[float, Field(ge=0, le=1)] = 0.15
+    # The share of units that a window lacks.
     unit_dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
 
 

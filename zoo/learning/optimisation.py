@@ -50,14 +50,15 @@ class Optimisation(Settings):
         tuple[Literal["encoder", "network", "readout"], ...],
         BeforeValidator(lambda parts: [parts] if isinstance(parts, str) else parts),
     ] = ()
+    # SGD is the skin paper's. SOAP learns from correlated inputs in fewer updates.
     optimiser: Literal["adam", "sgd", "soap"] = "adam"
-    learning_rate: PositiveFloat = 0.5
-    offset_learning_rate: NonNegativeFloat = 0.05
+    learning_rate: PositiveFloat = 0.5  # of the network's weights
+    offset_learning_rate: NonNegativeFloat = 0.05  # of the neurons' own currents
     encoder_learning_rate: NonNegativeFloat = 0.5  # the readout's too
     constant_learning_rate: NonNegativeFloat = 0.01  # of neurons' constants and of delays
     # Beyond this fan-in a projection's steps shrink with its root, as its weights act together.
     reference_fan_in: PositiveFloat | None = None
-    schedule: Literal["cosine", "adaptive", "constant"] = "cosine"
+    schedule: Literal["cosine", "adaptive", "constant"] = "cosine"  # `adaptive` is the skin paper's
     adaptive: AdaptiveRate = AdaptiveRate()
     # Eq. 16 and 19: w −= κ·w at each update, with κ = weight_decay · (1 + M / (1 + exp(−y/s)))
     # and y the mean rate of the projection's target.

@@ -1,4 +1,20 @@
-"""Say when signals are unlike those that a model was trained on."""
+"""Say when signals are unlike those that a model was trained on.
+
+A model keeps its training signals' sizes, noise and covariance. `predict`, streams and `evaluate`
+warn of an offset, another unit, mere noise, a dead, loose or swapped channel, and signals that
+differ otherwise, such as another person's. The limits are set by how far the training trials
+themselves stray, and no shipped model doubts more than 0.25 % of its test trials. Signals that are
+25 times too large are refused. So are signals under 1 % of the usual size, unless they could be a
+resting sensor's noise.
+
+A fault must show in the signals: one press seldom reveals a swap, and a mirrored order or an
+inverted sign may pass. Models of events or motor units keep no such statistics, nor do checkpoints
+that you trained with the first release.
+
+A channel that is dead throughout training is named, and ignored from then on. A trial of a few
+samples is answered, with a low confidence and a warning. A class that is missing from training is
+named, and its test trials count as errors.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,13 @@
-"""Find a skin's resting level, and follow it as it drifts."""
+"""Find a skin's resting level, and follow it as it drifts.
+
+A model that saw rest before its training presses does this in files, streams and exports alike. It
+follows small departures within 2 s, and holds the level during a press, however long. The first
+sample counts as rest unless it looks like a press, so absolute wavelengths work too. A level within
+twice the training noise is left as it is, and a press under a twentieth of the usual one is taken
+for drift.
+
+For snapshots, zero is taken as rest unless the signals stay clear of zero.
+"""
 
 import math
 from typing import Any, Literal, NamedTuple

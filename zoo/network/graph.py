@@ -35,10 +35,10 @@ class Population(Settings):
     """Neurons of one model. Each gets the current `bias_pa` plus an offset of its own."""
 
     size: PositiveInt | None = None  # None: the data decides
-    neuron: AnyNeuron = LIF()
-    noise: Background | None = None
-    bias_pa: float = 0.0
-    initial_offset_pa: float = 0.0
+    neuron: AnyNeuron = LIF()  # a `model` and its constants
+    noise: Background | None = None  # Poisson background input; `{}` gives the defaults
+    bias_pa: float = 0.0  # a fixed current
+    initial_offset_pa: float = 0.0  # each neuron's own current, which learns
     min_offset_pa: float | None = None
     max_offset_pa: float | None = None
     train_offsets: bool = True
@@ -81,8 +81,8 @@ class Projection(Settings):
 
     source: str
     target: str
-    sign: Literal["free", "excitatory", "inhibitory"] = "free"
-    delay_ms: NonNegativeFloat = 2.0
+    sign: Literal["free", "excitatory", "inhibitory"] = "free"  # kept throughout training
+    delay_ms: NonNegativeFloat = 2.0  # a loop needs at least one step
     # With this, each source neuron has a delay of its own, drawn from `delay_ms` up to it.
     max_delay_ms: PositiveFloat | None = None
     train_delays: bool = True
@@ -119,6 +119,16 @@ class Projection(Settings):
 
 
 class Graph(Settings):
+    """Populations, and all-to-all projections between them. Any such graph runs on the kernels.
+
+    A population that is silent or saturated over an epoch is named in a warning. The papers'
+    configs start with every population between 0.1 and 150 Hz. The map of `skin/sc_bio_efficient`
+    is meant to be sparse, and starts at 0.01 to 0.1 Hz.
+
+    Rounded weights have evenly spaced levels that include zero, over the range with the least
+    squared error.
+    """
+
     dt_ms: PositiveFloat = 1.0
     populations: dict[Name, Population] = Field(min_length=1)
     projections: tuple[Projection, ...] = ()

@@ -42,7 +42,7 @@ class Neuron(Settings):
     each: dict[str, tuple[float, ...]] = Field(default={})
     # Each neuron's value is drawn from its range, and stays within it.
     ranges: dict[str, tuple[float, float]] = Field(default={})
-    learn: tuple[str, ...] = ()
+    learn: tuple[str, ...] = ()  # the constants that are trained, each neuron's for itself
 
     @abstractmethod
     def resting_state(self) -> tuple[float, ...]:

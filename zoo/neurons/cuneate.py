@@ -30,7 +30,9 @@ class CuneateState(NamedTuple):
 class Cuneate(Neuron):
     """Exponential integrate-and-fire with low-threshold calcium and calcium-gated potassium.
 
-    THE MEMBRANE'S DEFAULTS ARE STAND-INS, not the published constants; see docs/cuneate.md.
+    THE MEMBRANE'S DEFAULTS ARE STAND-INS, not the published constants. They are rounded
+    recollections of Rongala et al. 2018. The threshold, the calcium influx and the two boosts are
+    set by hand to give plausible firing.
 
         C dV/dt = g_L (E_L − V) + g_L Δ_T exp((V − V_T)/Δ_T) + I_Ca + I_K − g V + I
         I_Ca = g_Ca m³ h (E_Ca − V)        I_K = g_K p⁴ q⁴ (E_K − V)

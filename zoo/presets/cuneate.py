@@ -20,7 +20,41 @@ PROJECTION = f"{INPUT}->{OUTPUT}"
 
 
 class CuneateSettings(ModelSettings):
-    """Signals -> type II `afferents` -> the `output` map of cuneate neurons -> their centroid."""
+    """Signals -> type II `afferents` -> the `output` map of cuneate neurons -> their centroid.
+
+    Each sensor has four SAII afferents, which see the size of its signal, and two FAII, which see
+    the size of its change. Sensors within a neuron's field start at weights of 1/distance, rescaled
+    to 0.2 to 1, and the others at 0. A synapse grows if its own calcium coincides with cell calcium
+    above a threshold, which rises with the cell's summed weight. One inhibitory weight for each
+    cell moves its rate towards a set point.
+
+    Each training press is presented once, from 10 ms before the force reaches half its peak. The
+    last epoch is kept, so labels do not choose the weights either. There is no noise, and the
+    number of threads changes no result. A contact lies at the centroid of its spikes.
+
+    Where the paper and its code differ, we follow the code:
+
+    - Afferents take one Euler step of 0.1 for each ms, ten times slower than usual.
+    - FAII sees the difference of 100 Hz samples. The paper resamples first.
+    - There is no interneuron: one weight is subtracted from every synapse.
+    - A spike at weight 1 gives 230 nS / 126. The paper does not divide.
+    - Influx raises calcium, and so does each spike. The paper has the opposite sign, and no reset.
+    - Local calcium is scaled by 21.3 ms, not 21.
+    - The gain K falls from 200 to 20 as the weight grows. The paper's is constant.
+    - Homeostasis counts spikes, not the calcium channels' firing.
+
+    These choices are ours:
+
+    - FAII sees the change since the last sample, as a stream cannot look ahead.
+    - Steps are fixed, and the mean calcium is a mean over time. The authors' adaptive solver
+      averages over its own points, which crowd around spikes.
+    - The synaptic pulse is not cut off at 20 ms. It then needs one state variable, and is 0.3 %
+      larger.
+    - V stays above −150 mV, because net inhibition is a negative conductance.
+    - Seeds are rescaled for each neuron. One scale for all was worse on validation presses.
+    - Distances run along the unrolled skin, and regions are circles. The code projects on a plane,
+      and takes rectangles.
+    """
 
     encoder: TypeTwoEncoding = TypeTwoEncoding()
     fields: Fields = Fields()

@@ -21,7 +21,7 @@ INHIBITION = f"{EXTENSORS}->{FLEXORS}"
 
 class PopulationRates(Settings):
     neurons: PositiveInt = 20  # for each finger and direction
-    tau_ms: PositiveFloat = 200.0
+    tau_ms: PositiveFloat = 200.0  # of the causal exponential kernel
     peak_rate_hz: PositiveFloat = 40.0  # stands for the largest force in the training data
 
 
@@ -33,11 +33,22 @@ class Synapses(Settings):
 
 
 class ForceSettings(ModelSettings):
-    """Motor `units` -> `flexors` and `extensors` for each finger -> their mean rates -> force."""
+    """Motor `units` -> `flexors` and `extensors` for each finger -> their mean rates -> force.
+
+    The force is the difference of the two mean rates. In `force/adexp`, the extensors inhibit their
+    finger's flexors through fixed synapses, at inference only. The first weights and the learning
+    rate are scaled to the units' summed rate, so one config serves 1 unit or 200. Flexors and
+    extensors are scaled apart if their input differs more than threefold.
+
+    The paper gives no neuron constants, learning rate, cap on synapses or strength of inhibition.
+    Those in the config are ours.
+    """
 
     readout: PopulationRates = PopulationRates()
     learning: ForceLearning = ForceLearning()
-    synapses: Synapses | None = None  # None: float weights
+    # None: float weights. `{}` trains whole numbers of synapses, which are rounded stochastically
+    # after each update.
+    synapses: Synapses | None = None
 
     @property
     def frame_steps(self) -> int:

@@ -20,7 +20,17 @@ AnyReadout = SerializeAsAny[ReadoutSettings]
 
 
 class GeneralSettings(ModelSettings):
-    """Signals -> encoder -> `afferents` -> any graph -> a readout of its spikes."""
+    """Signals -> encoder -> `afferents` -> any graph -> a readout of its spikes.
+
+    All three parts are trained together, with surrogate gradients, on random windows of the trials.
+    An answer for a whole trial is trained at eight moments of its window, so there is one after
+    every sample. A classifier's `confidence` is its softmax probability, faded in over the first
+    eighth of a window. It is not calibrated.
+
+    Lags and windows count samples, so the order of events that lie further apart than a window
+    cannot be learned. Those of `texture/classifier` were chosen at 36 Hz: for a sensor in the
+    kilohertz range, lengthen them or downsample.
+    """
 
     left_out_at_default = ("coarse_trial_samples", "most_averaging")
 

@@ -16,7 +16,24 @@ from zoo.readouts.skin_map import OUTPUT
 
 
 class SkinSettings(ModelSettings):
-    """Signals -> encoder -> `afferents` -> any graph -> the `output` map -> contacts."""
+    """Signals -> encoder -> `afferents` -> any graph -> the `output` map -> contacts.
+
+    The configs depart from Ortone et al. 2026 in these ways:
+
+    - Detection. The paper asks that the map's activity exceed a threshold "steadily". Here that is
+      `decoder.confirm_ms`, and an excess that rejects the brief bursts of noise. Both shrink in
+      proportion if the training presses last under 700 ms.
+    - Training. The configs use Adam with a cosine schedule, add a linear term to the Poisson error,
+      and weight rest more and distant neurons less.
+    - Multi-touch. One spike lifts a neuron over the paper's threshold, so activity is pooled over
+      neighbours first, and a contact lies at the barycentre around its peak. `skin/sf_dir` trains
+      on sums of presses in 1 trial of 40. Without them it misses most of three or four contacts.
+    - Feedback. The projection from the map to the interneurons is excitatory, as a loop that
+      inhibits the map requires, and its weights are capped.
+    - Spontaneous firing. In SC-BIO and its three variants, the afferents' offsets are held within
+      the published SF-DIR's range, where they fire at rest. Left free, SC-BIO learns to be almost
+      silent at rest without any limit.
+    """
 
     left_out_at_default = ("recalibrated",)
 

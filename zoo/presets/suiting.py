@@ -1,4 +1,13 @@
-"""Decide what a general config leaves to the data. The run's config.yaml has the outcome."""
+"""Decide what a general config leaves to the data. The run's config.yaml has the outcome.
+
+- Small whole numbers that are mostly 0 are taken for counts of events, unless
+  `model.encoder.counts` says otherwise. The more events a trial has, the more of them training
+  drops.
+- With one answer a trial, counts are added up, and smooth signals skipped through, down to about
+  `model.coarse_trial_samples`.
+- Signals that swing quickly about one level, as EMG does, are negated in half of the training
+  trials. The regressor averages them over longer, as it does counts.
+"""
 
 import statistics
 from typing import Any

@@ -29,7 +29,7 @@ class ReadoutSettings(Settings):
     """A config's `model.readout` section. `kind` names a registered readout."""
 
     kind: str
-    populations: tuple[str, ...] = Field(default=("output",), min_length=1)
+    populations: tuple[str, ...] = Field(default=("output",), min_length=1)  # whose spikes are read
 
     def build(self, layout: ReadoutLayout) -> "Readout":
         return READOUTS.classes[self.kind](self, layout)

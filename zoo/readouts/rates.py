@@ -69,6 +69,7 @@ class MeanRates(Readout):
 
 class TraceSettings(ReadoutSettings):
     kind: str = "traces"
+    # The traces' time constants.
     tau_samples: tuple[PositiveFloat, ...] = Field(default=(1, 4, 16), min_length=1)
     gain: PositiveFloat = 4.0  # multiplies the weights, and so their learning rate
 

@@ -1,6 +1,9 @@
 """A local, online filter against a chip's spurious spikes on the output map.
 
 Ortone et al. 2026 use one; their equation was not available, so this form is ours.
+
+A spike counts only if a neighbour on the map fired within 200 ms, and is shared among the 3 × 3
+places around it.
 """
 
 import functools

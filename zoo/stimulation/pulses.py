@@ -1,4 +1,11 @@
-"""Spikes as stimulation pulses."""
+"""Spikes as stimulation pulses.
+
+Each spike starts a cathodic phase, which an equal anodic one balances. Each neuron gets a channel.
+Pulses that would overlap on one channel are refused, with their times. The table has a row for each
+pulse, in order of trial and time:
+
+    trial,channel,onset_s,cathodic_ua,cathodic_us,gap_us,anodic_ua,anodic_us
+"""
 
 from collections.abc import Iterable
 from pathlib import Path

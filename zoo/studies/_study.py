@@ -1,4 +1,10 @@
-"""What a study is given, and how its results are written."""
+"""What a study is given, and how its results are written.
+
+A study takes the options of `train`, and its own as `--study.KEY`. It writes `report.html`, and
+each table and figure as a file. It trains in one process. Its models are kept in `DIR/models`, so a
+stopped study does not train them again, nor does another one with the same `--out` and
+`--overwrite`.
+"""
 
 import hashlib
 import json

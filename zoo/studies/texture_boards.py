@@ -1,4 +1,8 @@
-"""The afferent of Oddo et al. 2016 on real slides: a ridged board's period from spikes."""
+"""The afferent of Oddo et al. 2016 on real slides: a ridged board's period from spikes.
+
+A taxel has no opposing channel, so its mean over the slide stands in. The period is the known speed
+times the median inter-burst interval.
+"""
 
 import numpy as np
 from pydantic import PositiveFloat

@@ -1,4 +1,16 @@
-"""Starting, checking and ending a run of several processes."""
+"""Starting, checking and ending a run of several processes.
+
+This is Lightning's DDP, for the count rule and for backpropagation. `data.batch_size` is each
+process's, and the gradients are those of one process at the same total batch. A run may be resumed
+with another number of processes, at the same total. Each process reads only its own trials from an
+HDF5 store. Validation scores are gathered before a median is taken, and the first process alone
+writes files.
+
+Each machine needs the same command and data, and to resume, the same `last.ckpt`. A difference is
+refused. On one machine, processes talk over loopback alone. In a SLURM job, the tasks of `srun` are
+used only if `devices` × `num_nodes` is their number. The cuneate network trains in one process,
+which uses all threads.
+"""
 
 import logging
 import os

@@ -1,4 +1,17 @@
-"""Start a new task from the weights of a trained one."""
+"""Start a new task from the weights of a trained one.
+
+What does not fit is made anew, and a warning names it:
+
+- the encoder, if the number of channels differs;
+- the encoder's scales, if the signals have other names, another offset, or a size that differs
+  fourfold;
+- the readout, if the classes differ, or the targets' names or size. For a skin that is other
+  sensors, or presses beyond the old map, and for force other units;
+- a tensor of the network, if its shape differs.
+
+A general config takes over the network and the learning rates of a texture model, whose neurons are
+in other units. It also learns from a model that its channels form a ring.
+"""
 
 import logging
 from typing import Any

@@ -1,4 +1,10 @@
-"""Fit a trained skin model to a changed skin, from a few presses."""
+"""Fit a trained skin model to a changed skin, from a few presses.
+
+A linear map of the channels is put before the model, which stays as it is. The map takes the new
+presses to the old skin's signals at the same places. A checkpoint keeps up to 1000 training presses
+for this. For an older one, its training data is opened. Without either, gradient descent alone fits
+the map, with a warning. A tenth of the presses is held out as the test.
+"""
 
 import logging
 from itertools import chain

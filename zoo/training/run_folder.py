@@ -1,4 +1,17 @@
-"""The folder that `somatozoo train` writes."""
+"""The folder that `somatozoo train` writes.
+
+- `config.yaml`: every key with its value, which is enough to repeat the run.
+- `model.ckpt`: the best validated weights, with encoder and readout. It is saved before it is
+  scored.
+- `last.ckpt`: the state after the latest epoch.
+- `metrics.json`, `report.html`: the results on the test trials.
+- `figures/`: each figure as SVG, and its numbers as CSV.
+- `history.csv`, `train.log`: learning curves and the log.
+
+A resumed run goes on from the next batch, and ends with the weights of an unbroken one. If it is
+lengthened, the cosine schedule stretches from there. A run whose `max_steps` was at most 1000
+begins again instead.
+"""
 
 import base64
 import json
