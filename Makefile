@@ -7,7 +7,7 @@ PYTEST = $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # Modules are compiled when they are first imported, and not all when they are installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-slow test-all lint lowest resolve bench bench-quick
+.PHONY: setup demo test test-slow test-all lint docs lowest resolve bench bench-quick
 
 # $(call install,ENVIRONMENT,ARGUMENTS): uv is several times faster, and pip does the same.
 install = $(BIN)/uv pip install --quiet --python $(1) $(2) \
@@ -52,6 +52,11 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Open site/index.html.
+docs: setup
+	$(BIN)/python -m docs.write_reference
+	$(BIN)/mkdocs build --strict
 
 # Train, resume and export on the oldest releases that pyproject.toml allows.
 lowest: setup

@@ -1,6 +1,6 @@
 """Compare the emulator's measured circuit with recordings of a real DYNAP-SE, or fit it anew.
 
-    python -m benchmarks.fit_circuit            the table of docs/dynapse.md
+    python -m benchmarks.fit_circuit            the table of docs/results/hardware.md
     python -m benchmarks.fit_circuit fit        the factors of `Fit`, in zoo/dynapse/circuit.py
     python -m benchmarks.fit_circuit regular    a fit without the Poisson run, and its table
 

@@ -9,7 +9,9 @@ from tests.tiny_runs import TINY, options
 from zoo.studies import study_names
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/results/*.md")])]
+PAGES += [ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"]
+REFERENCE = sorted(ROOT.glob("docs/reference/*.md"))
 
 _FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 _NEEDS_MORE_THAN_THIS_MACHINE = ("cuda", "benchmarks/gpu.py", "download hyser", "MASTER_ADDR")
@@ -100,9 +102,7 @@ def small(line):
         more |= {"model.snapshot_ms": 200} if "eflesh" in words else {}
         more |= _STUDIES.get(subject, {})
     elif command == "deploy":
-        more = _TUNING | ({} if subject.startswith("force") else _FEW_PRESSES)
-    elif command == "evaluate" and subject.startswith("runs/chip"):
-        more = _FEW_PRESSES
+        more = _TUNING | ({} if "force" in subject else _FEW_PRESSES)
     elif command == "decompose" and "--filters" not in words:
         more = _SEARCH
     elif command == "stimulate":

@@ -2,7 +2,6 @@
 
 import io
 import re
-import runpy
 import shlex
 import subprocess
 import sys
@@ -18,15 +17,15 @@ from datamodules import SkinDataModule
 from datamodules.motor_units import HandSimulator, write_hyser
 from datamodules.motor_units.emg_simulator import simulate_emg
 from datamodules.skin.simulator import ForearmSimulator
+from docs import write_reference
 from tests import labelled
 from tests.children import command, processes
-from tests.manual import PAGES, ROOT, examples, small
+from tests.manual import PAGES, REFERENCE, ROOT, examples, small
 from zoo.config import parse_yaml
-from zoo.dynapse import Emulator, write_netlist
 from zoo.network import Graph
 from zoo.studies import study_names
 
-EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+MOST_WORDS = 14_000
 
 
 def skin_files(_):
@@ -39,9 +38,19 @@ def skin_files(_):
     return {"signals": signals, "chunk": signals[:100]}
 
 
-def own_skin(_):
-    skin_files(_)
-    return dict(np.load("presses.npz"))
+def armband_files(_):
+    emg = np.random.default_rng(0).normal(0, 10, (24, 200, 8)).round()
+    np.savez("gestures.npz", signals=emg, rate_hz=200, labels=np.arange(24) % 2)
+    return {}
+
+
+def briefly(train):
+    """`zoo.train`, with few updates wherever a page asks for the config's own."""
+
+    def brief(*given, overrides=None, **named):
+        return train(*given, overrides={"updates": 4} | (overrides or {}), **named)
+
+    return brief
 
 
 def texture_files(_):
@@ -73,12 +82,6 @@ def force_files(_):
     return {"counts": counts, "emg": emg[0], "later_emg": emg[1]}
 
 
-def export_files(_):
-    runpy.run_path(ROOT / "examples/snntorch_to_chip.py", run_name="__main__")
-    inputs = np.random.default_rng(0).random((2, 50, 12)) < 0.3
-    return skin_files(_) | {"inputs": inputs, "Emulator": Emulator, "write_netlist": write_netlist}
-
-
 def stimulation_files(real_data):
     import mne
 
@@ -92,17 +95,18 @@ def stimulation_files(real_data):
 
 
 FILES = {
-    "data": own_skin,
+    "README": lambda _: labelled.tones(),
+    "tutorial": lambda _: {},
+    "data": lambda _: labelled.pushes(),
+    "fine-tuning": armband_files,
     "python": lambda _: labelled.tones(),
     "texture": texture_files,
     "force": force_files,
-    "export": export_files,
     "stimulation": stimulation_files,
 }
 REAL_DATA = {
-    "skin": ["ortone2026", "forearm-presses", "eflesh"],
-    "cuneate": ["ortone2026"],
-    "texture": ["fabricslide"],
+    "training": ["openhdemg-sample"],
+    "papers": ["openhdemg-sample"],
     "force": ["openhdemg-sample"],
 }
 
@@ -114,7 +118,8 @@ def test_a_pages_commands_and_snippets_run(page, somatozoo, real_data, tmp_path,
         real_data(name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
-    variables = {"np": np, "zoo": zoo, "Path": Path} | FILES.get(page.stem, skin_files)(real_data)
+    monkeypatch.setattr(zoo, "train", briefly(zoo.train))
+    variables = FILES.get(page.stem, skin_files)(real_data)
     for language, text in examples(page):
         if language == "python":
             exec(text, variables)
@@ -138,7 +143,7 @@ def test_a_pages_commands_and_snippets_run(page, somatozoo, real_data, tmp_path,
             somatozoo(*small(line))
 
 
-@EACH_PAGE
+@pytest.mark.parametrize("page", PAGES + REFERENCE, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, _, anchor in (
         link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text("utf-8"))
@@ -152,9 +157,42 @@ def test_links_lead_somewhere(page):
 
 def test_every_page_model_and_study_is_listed():
     readme, models = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/models.md"))
-    assert [page for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-    names = [record.name for record in zoo.list_models()] + study_names()
-    assert [name for name in names if f"`{name}`" not in models] == []
+    assert [x for x in PAGES[1:] if f"({x.relative_to(ROOT).as_posix()})" not in readme] == []
+    assert [each.name for each in zoo.list_models() if f"`{each.name}`" not in models] == []
+
+
+def test_the_manual_stays_short():
+    words = [word for page in PAGES for word in page.read_text("utf-8").split()]
+    assert sum(any(map(str.isalnum, word)) for word in words) < MOST_WORDS
+
+
+def test_the_reference_is_that_of_the_code():
+    """If this fails, run `make docs`."""
+    assert {page.name: page.read_text("utf-8") for page in REFERENCE} == write_reference.pages()
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/reference/python.md").read_text("utf-8")
+    names = [f"zoo.{name}" for name in zoo.__all__ if name != "nn"]
+    names += [f"zoo.nn.{name}" for name in zoo.nn.__all__]
+    assert [name for name in names if f"### {name}\n" not in text] == []
+
+
+@pytest.mark.slow
+def test_the_site_builds_without_a_warning(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    assert 'href="docs/tutorial.html"' in (tmp_path / "index.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in study_names() if name != "eeg-response"])
+def test_a_study_runs_from_the_command(name, somatozoo, real_data, tmp_path):
+    """The EEG study needs a file, and is run with its page."""
+    if name == "texture-boards":
+        real_data("fabricslide")
+    somatozoo(*small(f"somatozoo study {name} --out {tmp_path}"))
+    assert "<table" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_citation_file_credits_each_downloadable_set():

@@ -55,13 +55,11 @@ def test_nir_time_constants_are_in_seconds_at_any_step(name):
 
 
 @pytest.mark.slow
-def test_the_readmes_example_runs(tmp_path, monkeypatch, capsys):
+def test_the_skin_pages_example_runs(capsys):
     """snntorch#384: the documented example failed."""
-    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs/skin.md").read_text(encoding="utf-8")
     press = data_for_model(zoo.load("skin/sf_dir.forearm_sim"), {})[0]["signals"]
-    monkeypatch.chdir(tmp_path)
-    np.savetxt("recording.csv", press, delimiter=",")
-    exec(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0], {})
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {"signals": press})
     assert len(capsys.readouterr().out.splitlines()) == 1  # the one contact
 
 

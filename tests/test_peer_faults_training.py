@@ -20,7 +20,7 @@ from zoo.wiring import data_for_model, open_data
 # The cuneate network learns by a local rule, without gradients or a loss.
 WITH_GRADIENTS = [name for name in CONFIGS if not name.startswith("cuneate/")]
 SHIPPED = [record for record in zoo.list_models() if record.sha256]
-FIRST_RATES_HZ = 0.1, 150  # the bands that docs/training.md states
+FIRST_RATES_HZ = 0.1, 150  # the bands that the docstring of Graph states
 OTHER_FIRST_RATES_HZ = {
     ("skin/sc_bio_efficient", "output"): (0.01, 0.1),
     ("general/classifier_xylo", "afferents"): (380, 4 * 380),  # 1 to 4 of its 15 spikes a sample

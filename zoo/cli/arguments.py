@@ -72,7 +72,7 @@ def _add_overrides(command: ArgumentParser, *sections: str) -> None:
     command.set_defaults(sections=sections)
 
 
-def _parser() -> ArgumentParser:
+def command_parser() -> ArgumentParser:
     parser = _Parser(
         prog="somatozoo", description="Spiking networks for touch and motor-unit signals."
     )
@@ -83,7 +83,7 @@ def _parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary)
 
     command = add("list", "show the pretrained models")
-    command.add_argument("--json", action="store_true")
+    command.add_argument("--json", action="store_true", help="print JSON, for scripts")
 
     command = add("train", "train from a config into a run folder")
     command.add_argument("--config", required=True, help="a YAML file, or a name like skin/sf_dir")
@@ -100,7 +100,7 @@ def _parser() -> ArgumentParser:
 
     command = add("evaluate", "measure a model on labelled data")
     command.add_argument("model", metavar="MODEL", help=_MODEL)
-    command.add_argument("--json", action="store_true")
+    command.add_argument("--json", action="store_true", help="print JSON, for scripts")
     command.add_argument("--bits", type=int, metavar="N", help="round the weights to N bits first")
     _add_noise(command)
     _add_overrides(command, "data")
@@ -189,7 +189,7 @@ def _parser() -> ArgumentParser:
     filters = command.add_mutually_exclusive_group()
     filters.add_argument("--save-filters", type=Path, metavar="F.npz", help="to track the units")
     filters.add_argument("--filters", type=Path, metavar="F.npz", help="find those units again")
-    command.epilog = "Settings are --decomposition.KEY VALUE; see docs/force.md."
+    command.epilog = "Settings are --decomposition.KEY VALUE; see docs/reference/motor-units.md."
     command.set_defaults(sections=("decomposition",))
 
     command = add("inspect", "show what is read from a file, with any repairs and doubts")
@@ -199,7 +199,7 @@ def _parser() -> ArgumentParser:
         "--model", metavar="MODEL", help="also compare it with this one's training"
     )
     command.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the signals")
-    command.add_argument("--json", action="store_true")
+    command.add_argument("--json", action="store_true", help="print JSON, for scripts")
 
     command = add("convert", "join recordings in one HDF5 store")
     command.add_argument("files", nargs="+", metavar="FILE", help=_DATA)
@@ -230,7 +230,7 @@ def _parser() -> ArgumentParser:
     command.add_argument("file", type=Path, metavar="SPIKES.csv", help=_SPIKES)
     command.add_argument("--out", required=True, type=Path, metavar="PULSES.csv")
     _add_spike_choice(command)
-    command.epilog = "Settings are --pulse.KEY VALUE; see docs/stimulation.md."
+    command.epilog = "Settings are --pulse.KEY VALUE; see docs/reference/stimulation.md."
     command.set_defaults(sections=("pulse",))
 
     command = add("stimulate", "from a simulated grating to spikes, pulses and recruited fibres")
@@ -245,7 +245,8 @@ def _parser() -> ArgumentParser:
     command.add_argument("--seed", type=_seed, default=0, help="of the slide, nerve and fibres")
     command.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
     command.epilog = (
-        "Settings are --grating.KEY, --pulse.KEY and --nerve.KEY VALUE; see docs/stimulation.md. "
+        "Settings are --grating.KEY, --pulse.KEY and --nerve.KEY VALUE; see "
+        "docs/reference/stimulation.md. "
         "This is a research model, and not for setting the dose given to a person."
     )
     command.set_defaults(sections=("grating", "pulse", "nerve"))
@@ -254,7 +255,7 @@ def _parser() -> ArgumentParser:
 
 def parse_arguments(argv: Sequence[str] | None) -> Namespace:
     """Dotted options end up in `overrides`, as {key: value}."""
-    parser = _parser()
+    parser = command_parser()
     known, dotted = _take_dotted(argv)
     arguments = parser.parse_args(known)
     sections = getattr(arguments, "sections", ())
