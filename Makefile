@@ -56,7 +56,7 @@ lint: setup
 # Open site/index.html.
 docs: setup
 	$(BIN)/python -m docs.write_reference
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Train, resume and export on the oldest releases that pyproject.toml allows.
 lowest: setup

@@ -36,7 +36,11 @@ nav:
       - docs/gpu.md
   - Results:
       - docs/results/baselines.md
-      - docs/results/papers.md
+      - docs/results/skin.md
+      - docs/results/cuneate.md
+      - docs/results/texture.md
+      - docs/results/force.md
+      - docs/results/stimulation.md
       - docs/results/hardware.md
       - docs/results/speed.md
   - Reference:

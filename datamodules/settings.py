@@ -18,12 +18,12 @@ class DataSettings(Settings):
     """The keys that every family has."""
 
     path: str  # a file, a folder, a downloadable set or the family's simulator
-    batch_size: PositiveInt = 10
+    batch_size: PositiveInt = 10  # the trials in an update; for force, the windows
     num_workers: NonNegativeInt = 0  # processes that load batches
     # These three apply where the data does not mark such trials itself.
     validation_fraction: Fraction = 0.1
-    test_fraction: Fraction = 0.2
-    split_seed: NonNegativeInt = 0
+    test_fraction: Fraction = 0.2  # of all trials
+    split_seed: NonNegativeInt = 0  # of the drawn split
     # Cross-validation: test on part `fold` of `folds`, whatever the data marks.
     fold: NonNegativeInt | None = None
     folds: Annotated[int, Field(ge=2)] = 5

@@ -84,7 +84,7 @@ configs:
   Bundled configs: [configs]
   The top level: ["zoo.config:RunConfig"]
   The network: ["zoo.network:Graph model.network."]
-  Optimisation: ["zoo.learning.optimisation:Optimisation model.optimisation.", zoo.learning.soap]
+  Optimisation: ["zoo.learning.optimisation:Optimisation model.optimisation."]
   General and texture:
     - zoo.presets.general:GeneralSettings model. network optimisation encoder readout learning
     - zoo.presets.general:ClassLearning model.learning.

@@ -61,6 +61,11 @@ def definition(thing: Any) -> tuple[Any, list[str]]:
     return ast.parse(source).body[0], source.splitlines()
 
 
+def as_sentence(text: str) -> str:
+    is_word = re.match(r"[a-z]{2,}[ ,;:'-]|a ", text)  # and no symbol of an equation
+    return (text[0].upper() if is_word else text[0]) + text[1:].rstrip(".") + "."
+
+
 def comments(cls: type) -> dict[str, str]:
     """Return the comment above and beside each field, of the class or else of its bases."""
     found = {}
@@ -74,7 +79,7 @@ def comments(cls: type) -> dict[str, str]:
                     break
                 words.insert(0, line.strip(" #"))
             if text := " ".join(words).strip():
-                found[ast.unparse(field.target)] = text
+                found[ast.unparse(field.target)] = as_sentence(text)
     return found
 
 
@@ -123,6 +128,7 @@ def signature(name: str, thing: Any) -> str:
         call = f"{name}({re.sub(r'^self(, )?', '', ast.unparse(arguments))})"
     elif fields := getattr(thing, "_fields", None) or getattr(thing, "__dataclass_fields__", None):
         call = f"{name}({', '.join(fields)})"
+    call = "" if "(*args" in call else call
     call = call and f"```python\n{textwrap.fill(call, 80, subsequent_indent='    ')}\n```"
     described = (
         thing.__doc__ if not (thing.__doc__ or "").startswith(f"{name.split('.')[-1]}(") else ""

@@ -28,6 +28,14 @@ from zoo.studies import study_names
 MOST_WORDS = 14_000
 
 
+def name_of(page):
+    return (
+        page.stem
+        if page.parent.name not in ("results", "reference")
+        else f"{page.parent.name}/{page.stem}"
+    )
+
+
 def skin_files(_):
     """Each of these writes the files that a page speaks of, and returns its snippets' variables."""
     presses = ForearmSimulator(presses=12).simulate().as_arrays()
@@ -105,21 +113,22 @@ FILES = {
     "stimulation": stimulation_files,
 }
 REAL_DATA = {
+    "results/force": ["openhdemg-sample"],
+    "dynapse": ["openhdemg-sample"],
     "training": ["openhdemg-sample"],
-    "papers": ["openhdemg-sample"],
     "force": ["openhdemg-sample"],
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=name_of)
 def test_a_pages_commands_and_snippets_run(page, somatozoo, real_data, tmp_path, monkeypatch):
-    for name in REAL_DATA.get(page.stem, []):
+    for name in REAL_DATA.get(name_of(page), []):
         real_data(name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
     monkeypatch.setattr(zoo, "train", briefly(zoo.train))
-    variables = FILES.get(page.stem, skin_files)(real_data)
+    variables = FILES.get(name_of(page), skin_files)(real_data)
     for language, text in examples(page):
         if language == "python":
             exec(text, variables)
@@ -143,7 +152,7 @@ def test_a_pages_commands_and_snippets_run(page, somatozoo, real_data, tmp_path,
             somatozoo(*small(line))
 
 
-@pytest.mark.parametrize("page", PAGES + REFERENCE, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", PAGES + REFERENCE, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, _, anchor in (
         link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text("utf-8"))
@@ -158,7 +167,8 @@ def test_links_lead_somewhere(page):
 def test_every_page_model_and_study_is_listed():
     readme, models = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/models.md"))
     assert [x for x in PAGES[1:] if f"({x.relative_to(ROOT).as_posix()})" not in readme] == []
-    assert [each.name for each in zoo.list_models() if f"`{each.name}`" not in models] == []
+    names = [record.name for record in zoo.list_models()] + study_names()
+    assert [name for name in names if f"`{name}`" not in models] == []
 
 
 def test_the_manual_stays_short():

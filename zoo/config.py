@@ -29,7 +29,7 @@ class RunConfig(Settings):
     left_out_at_default = ("most_epochs", "validations", "baseline_s")
 
     family: str  # classifier, regressor, skin, cuneate, texture, force or emg
-    description: str = ""
+    description: str = ""  # for the report and the model's card
     # Of the weights, the order of batches and the noise.
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     # Unless trainer.max_epochs is set, train for enough epochs to make about this

@@ -16,7 +16,7 @@ PROFILES = CHECKPOINTS / "profiles.json"
 
 @dataclass(frozen=True)
 class ModelRecord:
-    """checkpoints/<name>.json. The model's card is generated from it."""
+    """What is known of a pretrained model. Its card is generated from this."""
 
     name: str  # family/config.data
     task: str
@@ -44,6 +44,7 @@ class ModelRecord:
 
 
 def list_models() -> list[ModelRecord]:
+    """Return the record of each pretrained model, sorted by name."""
     files = sorted(CHECKPOINTS.glob("*/*.json"))
     return [ModelRecord(**json.loads(file.read_text(encoding="utf-8"))) for file in files]
 

@@ -51,7 +51,7 @@ _MOST_EARLY_SPIKES = 0.1  # after under half the usual interval; more mark a mix
 class DecompositionSettings(Settings):
     """The silhouette and the rates are the paper's."""
 
-    band_hz: tuple[PositiveFloat, PositiveFloat] = (20.0, 500.0)
+    band_hz: tuple[PositiveFloat, PositiveFloat] = (20.0, 500.0)  # of the band-pass
     extension: Annotated[int, Field(ge=1, le=64)] | None = None  # default: to about 1000 rows
     starts: PositiveInt = 96  # for each grid; the search ends sooner once it finds nothing new
     min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.9  # the paper's
@@ -61,10 +61,10 @@ class DecompositionSettings(Settings):
     max_irregularity: PositiveFloat = 0.8
     # Of two units that share this part of their spikes, the clearer is kept.
     duplicate_share: Annotated[float, Field(gt=0, le=1)] = 0.3
-    seed: NonNegativeInt = 0
+    seed: NonNegativeInt = 0  # of FastICA's starts
     # Numbers from 0, ranges and names, such as "0-7,EMG12".
     channels: Choice = None  # default: all
-    exclude: Choice = None
+    exclude: Choice = None  # channels to leave out
 
     @model_serializer(mode="wrap")
     def _as_stored(self, dump: Any) -> dict[str, Any]:

@@ -59,8 +59,8 @@ class HandSimulator(Settings):
     peak_pct_mvc: Annotated[float, Field(ge=5, le=100)] = 30.0
     flexor_units: Annotated[int, Field(ge=0, le=1000)] = 16  # for each finger
     extensor_units: Annotated[int, Field(ge=0, le=1000)] = 10
-    missed_fraction: Share = 0.1
-    false_rate_hz: NonNegativeFloat = 0.3
+    missed_fraction: Share = 0.1  # of the spikes, which the decoder does not see
+    false_rate_hz: NonNegativeFloat = 0.3  # of false spikes in each unit
     # How far rates and recruitment thresholds move from trial to trial, as a relative SD.
     variability: Annotated[float, Field(ge=0, le=0.3)] = 0.08
 

@@ -41,13 +41,16 @@ class GratingSimulator(Settings):
     each order, shuffled.
     """
 
+    # One slide a trial, or the paper's two halves of a surface.
     protocol: Literal["slides", "pairs"] = "slides"
+    # For `slides`.
     periods_mm: tuple[PositiveFloat, ...] = Field(default=(0.5, 1.0, 1.5, 2.0, 3.0), min_length=1)
     repeats: PositiveInt = 60  # slides of each period
+    # For `pairs`; the paper's four.
     surfaces_mm: tuple[tuple[PositiveFloat, PositiveFloat], ...] = Field(
         default=SURFACES_MM, min_length=1
     )
-    sessions: PositiveInt = 5
+    sessions: PositiveInt = 5  # of 16 pairs
     speed_mm_s: PositiveFloat = 10.0
     load_mn: PositiveFloat = 400.0
     slide_s: Annotated[float, Field(ge=0.01, le=600)] = 2.0

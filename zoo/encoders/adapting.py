@@ -20,9 +20,9 @@ class AdaptingEncoding(EncoderSettings):
     left_out_at_default = ("mixed_afferents", "counts")
 
     kind: str = "adapting"
-    slow_afferents: NonNegativeInt = 48
-    rapid_afferents: NonNegativeInt = 208
-    mixed_afferents: NonNegativeInt = 0
+    slow_afferents: NonNegativeInt = 48  # which see the signals' level
+    rapid_afferents: NonNegativeInt = 208  # which see their change over each of the lags
+    mixed_afferents: NonNegativeInt = 0  # which see both
     counts: bool | Literal["auto"] = False  # whether the samples count events
     lags: tuple[PositiveInt, ...] = Field(default=(1, 2, 4, 8, 16), min_length=1)  # in samples
     initial_spread_pa: PositiveFloat = 60.0  # the currents' s.d. before training, roughly

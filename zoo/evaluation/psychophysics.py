@@ -20,7 +20,7 @@ class Observer(Settings):
     feel the same if the percepts differ by less than `criterion`; otherwise the larger is coarser.
     """
 
-    weber_fraction: NonNegativeFloat = 0.1
+    weber_fraction: NonNegativeFloat = 0.1  # the s.d. of the noise on the cue's logarithm
     # Halfway between the same and the nearest pair of the paper, whose periods are 2 to 1.
     criterion: NonNegativeFloat = math.log(2) / 2
 

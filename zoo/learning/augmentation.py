@@ -36,6 +36,7 @@ class WindowLearning(Settings):
         "late_power",
     )
 
+    # A window is as long as the lower quartile of the trials, within these two.
     min_window_samples: PositiveInt = 128
     max_window_samples: PositiveInt = 512
     gain_spread: NonNegativeFloat = 0.1  # log-normal, for each channel

@@ -22,8 +22,8 @@ class MapLearning(Settings):
     # A press lasts at most about this long in training: recordings of longer ones are played
     # faster, which saves time and suits static signals. None plays them as recorded.
     press_ms: Annotated[float, Field(ge=1, le=1e5)] | None = 700.0
-    window_ms: PositiveFloat = 500.0
-    stride_ms: PositiveFloat = 100.0
+    window_ms: PositiveFloat = 500.0  # over which spikes are counted
+    stride_ms: PositiveFloat = 100.0  # between two windows
     peak_rate_hz: PositiveFloat = 16.0  # the bump's height
     linear_error: NonNegativeFloat = 0.0  # times y − y*, added to the Poisson error
     far_weight: NonNegativeFloat = 1.0  # of the errors of neurons whose target is near zero

@@ -39,9 +39,9 @@ class Population(Settings):
     noise: Background | None = None  # Poisson background input; `{}` gives the defaults
     bias_pa: float = 0.0  # a fixed current
     initial_offset_pa: float = 0.0  # each neuron's own current, which learns
-    min_offset_pa: float | None = None
+    min_offset_pa: float | None = None  # the bounds within which that learns
     max_offset_pa: float | None = None
-    train_offsets: bool = True
+    train_offsets: bool = True  # whether it learns
 
     @property
     def offset_bounds_pa(self) -> tuple[float, float]:
@@ -79,19 +79,19 @@ class Projection(Settings):
 
     left_out_at_default = ("direct", "max_delay_ms", "train_delays")
 
-    source: str
+    source: str  # a population's name
     target: str
     sign: Literal["free", "excitatory", "inhibitory"] = "free"  # kept throughout training
     delay_ms: NonNegativeFloat = 2.0  # a loop needs at least one step
     # With this, each source neuron has a delay of its own, drawn from `delay_ms` up to it.
     max_delay_ms: PositiveFloat | None = None
-    train_delays: bool = True
+    train_delays: bool = True  # whether those delays learn
     direct: bool = False  # a spike's weight is a current for one step, and passes no synapse
     initial_pa: tuple[float, float] = (0.0, 0.0)  # weights start uniform in this range
     # The range is meant for this many source neurons, and shrinks in proportion for more.
     initial_fan_in: PositiveInt | None = None
     max_weight_pa: PositiveFloat | None = None  # in magnitude
-    train_weights: bool = True
+    train_weights: bool = True  # whether they learn
     # False: no error passes back to the source. Round a strong loop, gradients through time
     # grow without bound, so cut one projection of it. Its own weights still learn.
     backpropagate: bool = True
@@ -129,7 +129,7 @@ class Graph(Settings):
     squared error.
     """
 
-    dt_ms: PositiveFloat = 1.0
+    dt_ms: PositiveFloat = 1.0  # the length of a step
     populations: dict[Name, Population] = Field(min_length=1)
     projections: tuple[Projection, ...] = ()
     # Round each projection's weights to this many bits whenever the network runs.

@@ -88,7 +88,7 @@ class GeneralSettings(ModelSettings):
 class ClassLearning(WindowLearning):
     left_out_at_default = (*WindowLearning.left_out_at_default, "class_balance")
 
-    label_smoothing: Fraction = 0.05
+    label_smoothing: Fraction = 0.05  # the share of each label that is spread over all classes
     # A trial counts as its class's size to minus this power: at 1, every class counts alike.
     class_balance: Annotated[float, Field(ge=0, le=1)] = 0.0
 

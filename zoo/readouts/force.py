@@ -17,6 +17,8 @@ DIRECTIONS = {FLEXORS: 1, EXTENSORS: -1}  # flexion is positive
 
 
 class ForceSample(NamedTuple):
+    """One finger's force, from the spikes before `time_s`. Flexion is positive."""
+
     trial: int
     time_s: float  # the estimate uses the spikes before this time
     finger: str

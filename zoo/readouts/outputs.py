@@ -12,6 +12,8 @@ from zoo.network import upload
 
 
 class Contact(NamedTuple):
+    """One touch of a skin. Its times count from the recording's first sample."""
+
     trial: int
     start_s: float
     end_s: float
@@ -20,6 +22,8 @@ class Contact(NamedTuple):
 
 
 class Classification(NamedTuple):
+    """The likeliest class. `confidence` runs from 0 to 1, and is not calibrated."""
+
     trial: int
     label: str
     confidence: float  # the readout's probability of that label

@@ -25,9 +25,9 @@ _ROUNDING = 1e-9  # a value that meets a limit exactly is within it
 class Pulse(Settings):
     """A cathodic phase, a gap, and an anodic phase of equal size. The defaults are the paper's."""
 
-    amplitude_ua: PositiveFloat = 160.0
+    amplitude_ua: PositiveFloat = 160.0  # of each phase; the paper's
     width_us: PositiveFloat = 100.0  # of each phase
-    gap_us: NonNegativeFloat = 0.0
+    gap_us: NonNegativeFloat = 0.0  # between the phases
     max_charge_nc: PositiveFloat = 120.0  # catches a slip of the pen; it is no safety limit
 
     @property

@@ -49,7 +49,7 @@ Regions = Annotated[dict[Name, tuple[float, float, float]], Field(min_length=3)]
 
 class Options(Settings):
     events: Events | None = None  # default: the two most frequent
-    montage: str | None = None
+    montage: str | None = None  # the channels' positions, if the file and their names give none
     cleaning: Cleaning = Cleaning()
     permutations: Annotated[int, Field(ge=20)] = 1000
     peak_window_s: tuple[float, float] | None = None  # default: all of the time after the event

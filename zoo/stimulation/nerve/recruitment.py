@@ -49,6 +49,7 @@ class HybridModel(Settings):
     diameter_um: Annotated[float, Field(ge=_DIAMETERS_UM[0], le=_DIAMETERS_UM[1])] = 9.0
     diameter_sd_um: NonNegativeFloat = 2.0
     nodes: Annotated[int, Field(ge=11)] = 21
+    # How much of the needle is bare; by default its cone.
     needle_bare_mm: Annotated[PositiveFloat, Field(le=Needle.SHANK_MM)] | None = None
     site_mm: tuple[float, float] | None = None  # in place of the paper's placements
     angle_deg: float | None = None
