@@ -50,7 +50,7 @@ class Optimisation(Settings):
         tuple[Literal["encoder", "network", "readout"], ...],
         BeforeValidator(lambda parts: [parts] if isinstance(parts, str) else parts),
     ] = ()
-    # SGD is the skin paper's. SOAP (arXiv:2409.11321) learns from correlated inputs in fewer updates.
+    # SGD is the skin paper's. SOAP (arXiv:2409.11321) learns sooner from correlated inputs.
     optimiser: Literal["adam", "sgd", "soap"] = "adam"
     learning_rate: PositiveFloat = 0.5  # of the network's weights
     offset_learning_rate: NonNegativeFloat = 0.05  # of the neurons' own currents
