@@ -64,6 +64,21 @@ def test_the_baseline_is_chosen_without_the_test_trials():
     assert errors == [pytest.approx(0, abs=0.4), pytest.approx(100, abs=0.4)]
 
 
+def test_one_validation_person_does_not_choose_the_baseline_alone():
+    """Loudness tells everyone's class. Only for that person does it mislead."""
+    labels, people = np.arange(160) % 2, np.arange(160) // 20
+    loud = np.where(people == 6, 1 - labels, labels)
+    signals = np.random.default_rng(0).normal(size=(160, 40, 2)) * (1 + 4 * loud)[:, None, None]
+    split = np.clip(people - 5, 0, 2)
+    data = datamodules.from_arrays(
+        signals=signals, labels=labels, rate_hz=100, groups=people, split=split
+    )
+    task = zoo.build("general/classifier", data).eval()
+    best = best_baseline(task, data, task.score(data.test_dataloader()), 60)
+    assert best.validation_errors[best.name] == pytest.approx(20 / 140)
+    assert all(each.correct for each in best.scored)
+
+
 def test_no_model_is_begun_when_the_time_is_up():
     task = zoo.build("general/classifier", data := datamodules.from_arrays(**labelled.tones()))
     found = best_baseline(task, data, task.score(data.test_dataloader()), 1e-9)
@@ -140,7 +155,8 @@ def test_on_events_it_is_as_good_as_scikit_learns_svm_on_root_counts(real_data):
     rows, taught, tested = np.sqrt(counts).reshape(720, -1), data.split == 0, data.split == 2
     svm = SVC(C=10).fit(rows[taught], data.labels[taught])
     expected = svm.score(rows[tested], data.labels[tested])
-    assert baseline_on("general/classifier", data)["accuracy"] >= expected > 0.9
+    found = baseline_on("general/classifier", data)["accuracy"]
+    assert found >= expected > 0.9 and found >= 133 / 144  # a tuned one is reported to get 134
 
 
 @pytest.mark.slow
