@@ -5,8 +5,8 @@ cause, and the command ends with status 2.
 
 - NaN, text, a torn line, and a gap in a clock or counter are filled in by a straight line. More
   than 1 s in a row, or 20 % of the rows, is refused.
-- So is a stray value: one that lies 6 times beyond the rest of its channel, and 3 times beyond all
-  others.
+- A stray value is filled in too: one that lies 6 times beyond the rest of its channel, and 3 times
+  beyond all others.
 - Rows out of order are sorted, and repeated ones dropped.
 - The parts around a restart, or a pause in XDF, are joined.
 - Of a cut-off file, the whole rows are read. A cut-off archive is refused.

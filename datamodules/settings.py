@@ -20,9 +20,8 @@ class DataSettings(Settings):
     path: str  # a file, a folder, a downloadable set or the family's simulator
     batch_size: PositiveInt = 10  # the trials in an update; for force, the windows
     num_workers: NonNegativeInt = 0  # processes that load batches
-    # These three apply where the data does not mark such trials itself.
-    validation_fraction: Fraction = 0.1
-    test_fraction: Fraction = 0.2  # of all trials
+    validation_fraction: Fraction = 0.1  # of the trials that do not test, if the data marks none
+    test_fraction: Fraction = 0.2  # of all trials, if the data marks none
     split_seed: NonNegativeInt = 0  # of the drawn split
     # Cross-validation: test on part `fold` of `folds`, whatever the data marks.
     fold: NonNegativeInt | None = None
@@ -46,7 +45,7 @@ class SignalSettings(DataSettings):
 
 
 class SkinDataSettings(SignalSettings):
-    remove_offset: bool = False
+    remove_offset: bool = False  # subtract each trial's first sample
     # Latency counts from the first change above this, in the signals' unit.
     # Default: the paper's 3 pm on the forearm skin, and 15 times the noise at rest on others.
     onset_threshold: PositiveFloat | None = None
@@ -59,9 +58,8 @@ class CuneateDataSettings(SkinDataSettings):
 
 
 class TextureDataSettings(SignalSettings):
-    # For FabricSlide: which part, and the speeds held out, in either direction.
-    surfaces: Literal["fabric", "board"] = "fabric"
-    test_speeds_mm_s: tuple[PositiveFloat, ...] = (50.0,)
+    surfaces: Literal["fabric", "board"] = "fabric"  # which part of FabricSlide
+    test_speeds_mm_s: tuple[PositiveFloat, ...] = (50.0,)  # of FabricSlide, either way
     validation_speeds_mm_s: tuple[PositiveFloat, ...] = (120.0,)
     simulator: GratingSimulator = GratingSimulator()
 
@@ -100,7 +98,7 @@ class CausalDecompositionSettings(DecompositionSettings):
     """Only the training part is decomposed, so the search is longer and admits less clear units."""
 
     starts: PositiveInt = 192
-    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.88
+    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.88  # lower than offline
 
 
 class EmgDataSettings(ForceDataSettings):

@@ -1,4 +1,4 @@
-"""A user's named arrays, checked and brought to the shapes of `Trials`.
+"""The named arrays that a user's data consists of.
 
 They are saved in an `.npz`, `.h5` or `.mat` file, or as one `.npy` or CSV file each in a folder. A
 `.mat` file may hold one struct of arrays, but no `string`, `categorical` or `table`.

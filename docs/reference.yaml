@@ -1,6 +1,6 @@
 # Each page of the reference, and the entries under each heading. An entry is one of these:
 #   module                              its docstring
-#   module:Settings PREFIX SKIPPED...   its docstring and keys
+#   module:Settings PREFIX SKIPPED...   its docstring and keys; @Base skips those of that class
 #   module:function SHOWN_NAME          its call and docstring
 #   a list of write_reference.py
 commands:
@@ -21,6 +21,10 @@ python:
     - datamodules:from_dataset
     - datamodules:load
     - datamodules:TrialDataModule
+    - datamodules:SkinDataModule
+    - datamodules:CuneateDataModule
+    - datamodules:TextureDataModule
+    - datamodules:ForceDataModule
   Models:
     - zoo:SpikingModel
     - zoo:SpikingModel.forward model.forward
@@ -49,8 +53,8 @@ python:
     - zoo:register
     - zoo.encoders:Encoder
     - zoo.encoders:Encoder.encode encoder.encode
-    - zoo.neurons:Neuron.resting_state neuron.resting_state
-    - zoo.neurons:Neuron.step neuron.step
+    - zoo.neurons:Neuron.resting_state
+    - zoo.neurons:Neuron.step
     - zoo.readouts:Readout
     - zoo.readouts:Readout.step readout.step
   Export and import:
@@ -71,7 +75,7 @@ python:
     - zoo.dynapse:Board
     - zoo.dynapse:Chip.play chip.play
     - zoo.dynapse:Events
-    - zoo.dynapse:DeploymentFolder.load DeploymentFolder.load
+    - zoo.dynapse:DeploymentFolder.load
     - zoo.dynapse:read_netlist
     - zoo.dynapse:write_netlist
     - zoo.dynapse:read_biases
@@ -89,7 +93,9 @@ configs:
     - zoo.presets.general:GeneralSettings model. network optimisation encoder readout learning
     - zoo.presets.general:ClassLearning model.learning.
     - zoo.presets.suiting
-  Skin: ["zoo.presets.skin:SkinSettings model. network optimisation encoder"]
+  Skin:
+    - zoo.presets.skin:SkinSettings model. network optimisation encoder
+    - zoo.readouts.contacts:contact_position_mm contact_position_mm
   Cuneate: ["zoo.presets.cuneate:CuneateSettings model. network optimisation"]
   Force: ["zoo.presets.force:ForceSettings model. network optimisation"]
   Encoders: ["parts zoo.encoders:ENCODERS 3"]
@@ -110,12 +116,16 @@ data:
   Limits: [_somatozoo.limits]
   Splits: [datamodules.splits]
   Data keys:
-    - datamodules.settings:CuneateDataSettings data. simulator
-    - datamodules.settings:TextureDataSettings data. simulator path batch_size num_workers validation_fraction test_fraction split_seed fold folds rate_hz remove_offset use_groups
+    - datamodules.settings:SignalSettings data.
+  Data keys of the general configs: ["datamodules.settings:GeneralDataSettings data. simulator @SignalSettings"]
+  Data keys of a texture config: ["datamodules.settings:TextureDataSettings data. simulator @SignalSettings"]
+  Data keys of a skin or cuneate config: ["datamodules.settings:CuneateDataSettings data. simulator @SignalSettings"]
   Public sets: [sets, datamodules.downloads, datamodules.public_sets]
-  Simulators:
+  The simulated forearm:
     - datamodules.skin.simulator
-    - datamodules.skin.simulator:ForearmSimulator data.simulator.
+    - datamodules.skin.simulator:ForearmSimulator data.simulator. fibre
+    - datamodules.skin.fibre:Fibre data.simulator.fibre.
+  The simulated gratings:
     - datamodules.texture.simulator
     - datamodules.texture.simulator:GratingSimulator data.simulator.
   The cuneate paper's files: [datamodules.cuneate.readers]
@@ -132,7 +142,7 @@ motor-units:
   Live decomposition:
     - zoo.encoders.emg
     - zoo.encoders.emg:Tracking model.encoder.
-    - datamodules.settings:CausalDecompositionSettings data.decomposition. band_hz extension min_rate_hz max_rate_hz max_irregularity duplicate_share seed channels exclude
+    - datamodules.settings:CausalDecompositionSettings data.decomposition. @DecompositionSettings
   Hyser: [datamodules.motor_units.hyser]
   The simulated hand:
     - datamodules.motor_units.simulator
@@ -180,4 +190,6 @@ stimulation:
 studies:
   title: Studies
   "": [zoo.studies._study, studies]
-  Their methods: [zoo.evaluation.two_point, zoo.evaluation.bursts, zoo.evaluation.statistics]
+  The two-point test: [zoo.evaluation.two_point]
+  Bursts: [zoo.evaluation.bursts]
+  Statistics on a skin: [zoo.evaluation.statistics]

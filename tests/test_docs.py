@@ -12,6 +12,7 @@ import pytest
 import yaml
 from scipy.io import savemat
 
+import datamodules
 import zoo
 from datamodules import SkinDataModule
 from datamodules.motor_units import HandSimulator, write_hyser
@@ -185,6 +186,8 @@ def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/reference/python.md").read_text("utf-8")
     names = [f"zoo.{name}" for name in zoo.__all__ if name != "nn"]
     names += [f"zoo.nn.{name}" for name in zoo.nn.__all__]
+    own = set(datamodules.__all__) - {"FAMILIES", "DataSettings"}  # listed as keys and their values
+    names += [f"datamodules.{name}" for name in own]
     assert [name for name in names if f"### {name}\n" not in text] == []
 
 

@@ -54,10 +54,11 @@ def test_a_turned_ring_keeps_an_electrodes_power_among_neighbours(turn):
     assert (power @ torch.arange(32.0)).std() == pytest.approx(turn, rel=0.15)
 
 
-def test_the_stated_share_of_events_is_lost_however_the_batch_is_shared():
-    counts = torch.poisson(torch.full((40, 100, 8), 0.5))
+@pytest.mark.parametrize("in_a_bin", [0.5, 30.0])
+def test_the_stated_share_of_events_is_lost_however_the_batch_is_shared(in_a_bin):
+    counts = torch.poisson(torch.full((40, 100, 8), in_a_bin))
     left = thinned(counts, 40, slice(None), 0.2, drawing())
-    assert left.min() == 0 and left.sum() / counts.sum() == pytest.approx(0.8, abs=0.01)
+    assert left.min() >= 0 and left.sum() / counts.sum() == pytest.approx(0.8, abs=0.01)
     assert torch.equal(thinned(counts[30:], 40, slice(30, 40), 0.2, drawing()), left[30:])
 
 

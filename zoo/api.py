@@ -69,7 +69,7 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Task:
-    """Train as `somatozoo train` does, and return the task with its best epoch's weights.
+    """Train as `somatozoo train` does, and return the task with its best validated weights.
 
     Its test metrics are in `task.provenance["metrics"]`.
 

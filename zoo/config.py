@@ -16,7 +16,7 @@ from zoo.registry import bundled_configs
 
 
 class RunConfig(Settings):
-    """The top level. The family's model and datamodule, and Lightning, check their sections.
+    """The keys that every config has.
 
     Unknown keys are errors. A config may be in UTF-8, UTF-16 or a Western code page, and `1e-3` is
     a number.

@@ -17,8 +17,8 @@ def register(name: str) -> Callable[[Class], Class]:
 
     An encoder defines `afferents`, `encode`, and `memory` if it looks back. It serves the skin,
     texture and general configs. A readout defines `step` and `state_widths`, and serves the last
-    two. For config keys of its own, either sets `settings_type` to a subclass of `EncoderSettings`
-    or `ReadoutSettings`.
+    two. For config keys of its own, either sets `settings_type` to a subclass of
+    `zoo.encoders.EncoderSettings` or `zoo.readouts.ReadoutSettings`.
 
     A neuron defines `resting_state` and `step`, and serves any network. Arithmetic, comparisons and
     `torch.where` are compiled. Anything else runs step by step.

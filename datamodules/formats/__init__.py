@@ -1,4 +1,4 @@
-"""Recognise a file's format from its content. Each recorder's format has a module here.
+"""Recognise a file's format from its content.
 
 - EDF, BDF and BIDS (the extra `edf`), Intan (`intan`), XDF (`xdf`), Poly5 and Trigno's CSV were
   tested on real files.

@@ -54,8 +54,8 @@ class DecompositionSettings(Settings):
     band_hz: tuple[PositiveFloat, PositiveFloat] = (20.0, 500.0)  # of the band-pass
     extension: Annotated[int, Field(ge=1, le=64)] | None = None  # default: to about 1000 rows
     starts: PositiveInt = 96  # for each grid; the search ends sooner once it finds nothing new
-    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.9  # the paper's
-    min_rate_hz: PositiveFloat = 2.0  # by the median interval; the paper's
+    min_silhouette: Annotated[float, Field(ge=0, lt=1)] = 0.9  # as in Baracat et al. 2025
+    min_rate_hz: PositiveFloat = 2.0  # by the median interval
     max_rate_hz: PositiveFloat = 50.0
     # The intervals' interquartile range over their median: about 0.2 for a unit, 1.6 for chance.
     max_irregularity: PositiveFloat = 0.8

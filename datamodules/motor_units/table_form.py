@@ -1,4 +1,4 @@
-"""The CSV forms of a user's own data, turned into the names that `own.from_arrays` reads.
+"""The CSV forms of a user's own data.
 
 A list of spikes has a row for each spike. A sampled table has a row for each instant, with
 force, spike counts or EMG in its columns.

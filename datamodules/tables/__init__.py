@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV and its relatives, loggers' and recorders' files, and .xlsx.
+"""Tables: CSV and its relatives, loggers' and recorders' files, and .xlsx.
 
 A table is `.xlsx`, JSON lines, or text (gzipped or not) with commas, semicolons, tabs or spaces.
 Text may have decimal commas, title rows and any line ends, in UTF-8, UTF-16 or a Western code page.

@@ -10,8 +10,9 @@
   paper's least squares on 100 ms counts, and ridge (α = 10) on 200 ms traces.
 - Force from raw EMG: ridge on each channel's rectified or RMS envelope, at four time scales.
 
-The one that does best on validation is the `baseline`. Where fewer than five groups validate, each
-half of the training groups also judges a model of the other half.
+The one that does best on validation is the `baseline`. Fewer than five validation groups,
+such as people, are too few to choose by. Each model is then also trained on half of the training
+groups and scored on the other half, both ways.
 
 `comparison` is the paired difference with its 95 % interval, from drawing the test trials anew, or
 whole groups where there are five or more. An interval that holds zero is a tie.

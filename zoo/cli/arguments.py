@@ -40,6 +40,9 @@ def _add_training(command: ArgumentParser) -> None:
     """The config's top-level keys, which `parse_arguments` passes on with the dotted ones."""
     command.add_argument("--seed", type=_seed, help="instead of the config's")
     command.add_argument("--updates", type=int, help="about how many updates to train for")
+    command.add_argument("--most_epochs", type=int, metavar="N", help="that --updates may ask for")
+    command.add_argument("--validations", type=int, metavar="N", help="about how often to validate")
+    command.add_argument("--baseline_s", type=float, metavar="S", help="CPU time for baselines")
 
 
 def _add_spike_choice(command: ArgumentParser) -> None:
@@ -264,7 +267,8 @@ def parse_arguments(argv: Sequence[str] | None) -> Namespace:
             raise InputError(f"`{arguments.command}` has no option --{key}")
     arguments.overrides = {key: _value(key, text) for key, text in dotted.items()}
     if hasattr(arguments, "updates"):
-        given = {key: getattr(arguments, key) for key in ("seed", "updates")}
+        keys = "seed", "updates", "most_epochs", "validations", "baseline_s"
+        given = {key: getattr(arguments, key) for key in keys}
         arguments.overrides |= {key: value for key, value in given.items() if value is not None}
     if getattr(arguments, "no_baseline", False):
         arguments.overrides["baseline_s"] = 0

@@ -1,4 +1,4 @@
-"""somatozoo predict MODEL -
+"""`somatozoo predict MODEL -` runs a model on samples as they arrive.
 
 Each line of standard input is one sample: a number for each channel, or a spike count for each
 motor unit. Commas, semicolons, tabs or spaces separate them. Blank lines and `#` comments are

@@ -2,7 +2,7 @@
 
 Spikes cannot show a current. So each step sets up a behaviour that depends mostly on one bias,
 and moves that bias until the core's median neuron does what the equations of `circuit` say. How
-far it had to move is the core's factor for that bias, from which `set_core` makes any setting.
+far it had to move is the core's factor for that bias, from which any setting follows.
 
 It listens to 32 neurons of each core. It starts from a soma that is known to have fired on silicon,
 and raises the constant input until half of them fire. It then sets the constant input, the

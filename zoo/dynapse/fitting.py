@@ -3,8 +3,9 @@
 1. Probe trains measure each neuron's threshold and the strength of its four synapses.
 2. Each model neuron is paired with the likest chip neuron of its population's cores.
 3. Excerpts of training trials are played. Weights are rounded stochastically for the first 80 % of
-the updates. A model learns from its own loss, with its readout. A skin's map learns a bump at the
-true position. Its hidden neurons, and a cuneate map, learn the model's counts.
+   the updates. A model learns from its own loss, with its readout. A skin's map learns a bump at
+   the true position, as high as the model's times `map_gain`. Its hidden neurons, and a cuneate
+   map, learn the model's counts.
 4. If validation is worse, step 3 is undone. A skin is judged by the mean of ln(1 + error in mm).
 """
 

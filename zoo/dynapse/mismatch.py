@@ -22,14 +22,14 @@ class Mismatch(Settings):
     """Spreads are standard deviations of log-normal factors with a median of 1."""
 
     scale: Annotated[float, Field(ge=0, le=5)] = 1.0  # of every logarithm; 0 is an ideal chip
-    # Measured on 256 neurons.
+    # This and the next five are fitted to 256 measured neurons.
     membrane_tau: Spread = 0.08
     outlier_fraction: Spread = 0.02  # of neurons, whose membrane is 1.5 to 3 times slower
     slow_weight: Spread = 0.12
     fast_weight: Spread = 0.11
     strong_fraction: Spread = 0.18  # of neurons, whose fast weight is about doubled
     strong_weight: Spread = 0.18
-    # Not measured.
+    # This spread and the next two are guesses, for:
     other_weights: Spread = 0.2  # inhibition, adaptation and the constant input
     other_taus: Spread = 0.1  # synapses, adaptation and the refractory period
     cam_entry: Spread = 0.1

@@ -13,7 +13,6 @@ from zoo.dynapse.power import Energies
 class Tuning(Settings):
     """None stands for the task's default."""
 
-    # On the target, 100 for a skin, 60 for force and 50 for most others. 0 only matches neurons.
     updates: NonNegativeInt | None = None
     batch_size: PositiveInt | None = None  # excerpts of trials played for one update
     weight_step: NonNegativeFloat | None = None  # Adam's step, in large CAM entries
@@ -27,13 +26,16 @@ class DeploySettings(Settings):
     # Skin only. A chip neuron without a constant input rests far below its threshold, where a
     # model's rests just under it. Larger weights make up for that, and the map fires faster.
     map_gain: Annotated[float, Field(ge=0.5, le=10)] = 2.5
-    # How many times slower than the signal the chip runs. None: 1, unless the model fires too fast.
+    # How many times slower than the signal the chip runs. None: 1, unless the model fires above
+    # 100 Hz. A slowed chip cannot run live.
     slowdown: Annotated[float, Field(ge=1, le=1000)] | None = None
     relays: bool = True  # whether an input for several chips passes through neurons on one
     calibrate: bool = True  # if false, the biases are those of the one chip that was recorded
     seed: NonNegativeInt = 0  # of the batches and the rounding
     retraining: Tuning = Tuning()  # on an emulated chip without mismatch
-    tuning: Tuning = Tuning()  # on the target chip
+    # On the target chip. By default a skin makes 100 updates of 15 excerpts, force 60 of 8, and
+    # most others 50 of 8. With 0 updates, neurons are only matched.
+    tuning: Tuning = Tuning()
     emulator: Emulation = Emulation()
     energies: Energies = Energies()
 

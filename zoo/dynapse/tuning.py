@@ -1,7 +1,7 @@
 """Fine-tuning from a chip's output spikes alone.
 
 With y the spike counts in a window, E the task's error on each count, and m = 1 where a neuron
-fires and a small leak where it does not, each neuron is taken for its line (see `response`):
+fires and a small leak where it does not, each neuron is taken for the line that fits its rate:
 
     ∂/∂w_ji = Σ m_j E_j y_i        ∂/∂threshold = −Σ m_j E_j        E_i = Σ_j m_j w_ji E_j
 

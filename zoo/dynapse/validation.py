@@ -1,4 +1,4 @@
-"""The limits that concern a netlist as a whole. Those of single fields are in `netlist_file`.
+"""The limits that concern a netlist as a whole.
 
 A netlist is refused for:
 

@@ -17,7 +17,7 @@ class LinearEncoding(EncoderSettings):
     afferents: PositiveInt = 256
     initial_spread_pa: PositiveFloat = 40.0  # the currents' s.d. before training
     knee: PositiveFloat = 1.0  # in standard deviations: where compression sets in
-    # Lowers the knee of a channel that most presses hardly move, by the root of median over RMS.
+    # Multiplies each knee by √(median / RMS), so that a sensor still resolves distant presses.
     follows_median: bool = False
 
 

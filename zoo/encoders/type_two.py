@@ -22,7 +22,7 @@ class TypeTwoEncoding(EncoderSettings):
     kind: str = "type_two"
     slow_gains: tuple[PositiveFloat, ...] = Field(default=(750, 900, 1050, 1200), min_length=1)
     fast_gains: tuple[PositiveFloat, ...] = (1500, 2000)
-    # Default: 1 for signals of about the forearm skin's size; others are scaled to that size.
+    # Default: 1 within three times the forearm skin's size. Other signals are scaled to that size.
     nm_per_unit: PositiveFloat | None = None
 
     @property

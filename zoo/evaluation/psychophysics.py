@@ -21,7 +21,7 @@ class Observer(Settings):
     """
 
     weber_fraction: NonNegativeFloat = 0.1  # the s.d. of the noise on the cue's logarithm
-    # Halfway between the same and the nearest pair of the paper, whose periods are 2 to 1.
+    # A ratio of √2: halfway between the same and the paper's nearest pair, of periods 2 to 1.
     criterion: NonNegativeFloat = math.log(2) / 2
 
     def evidence(self, cues: np.ndarray, seed: int) -> np.ndarray:

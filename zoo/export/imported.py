@@ -70,7 +70,10 @@ class ImportedNetwork(nn.Module):
         return torch.cat([counts[name] for name in self.outputs], 2)
 
     def netlist(self, step_ms: float | None = None) -> Netlist:
-        """For DYNAP-SE, where a step lasts `step_ms`. What the input feeds stays off the chip."""
+        """For DYNAP-SE, where a step lasts `step_ms`. What the input feeds stays off the chip.
+
+        Choose `step_ms` so that the neurons fire at some tens of Hz. The default is `dt_ms`.
+        """
         return lower(self._paced(step_ms), list(self.input_weights)).netlist()
 
     def on_chip(self, chip: Chip, step_ms: float | None = None) -> "ImportedNetwork":

@@ -47,10 +47,11 @@ class WindowLearning(Settings):
     overall_gain_spread: NonNegativeFloat = 0.0  # log-normal, for all channels alike
     # Whether half of the trials are negated. "auto" does that to signals that alternate, like EMG.
     flips: bool | Literal["auto"] = False
-    # For channels that form a ring, as on an armband: the s.d. of the turn that it is given.
+    # For an armband's EMG: each trial is turned round the arm at random, with this s.d.
     ring_turn_channels: NonNegativeFloat = 0.0
     stretch: Fraction = 0.0  # the s.d. of the speed at which a window is played
-    # Of the events, where the signals are counts. "auto" takes the fewer, the sparser a trial is.
+    # The share of events that a window lacks, if the signals are counts. "auto" chooses up to 0.2,
+    # and less for trials of under 250 events.
     event_dropout: Fraction | Literal["auto"] = 0.0
     late_power: NonNegativeFloat = 1.0  # an answer for a whole trial counts as time to this power
 
@@ -79,7 +80,8 @@ def random_windows(
     times = starts[:, None] + torch.arange(-memory, samples)
     if stretch:
         speeds = stretch * torch.randn(len(lengths), 1, generator=generator)
-        times += (speeds * (torch.arange(-memory, samples) - samples / 2)).round().long()
+        middles = lengths.clamp(max=samples)[:, None] / 2
+        times += (speeds * (torch.arange(-memory, samples) - middles)).round().long()
     return torch.minimum(times.clamp(min=0), lengths[:, None] - 1)
 
 
@@ -106,7 +108,7 @@ def disturbed(
 
 
 def _turned(features: Tensor, turns: Tensor) -> Tensor:
-    """An electrode that comes to lie between two places shares their power."""
+    """An electrode between two places mixes their EMG, so that its power stays the same."""
     channels, angle = features.shape[3], torch.pi / 2 * (turns % 1)
 
     def whole(more: int) -> Tensor:
@@ -119,9 +121,9 @@ def _turned(features: Tensor, turns: Tensor) -> Tensor:
 def thinned(
     counts: Tensor, trials: int, rows: slice, dropout: float, generator: torch.Generator
 ) -> Tensor:
-    """Return [trial, time, channel] counts, in each bin of which an event may have been lost."""
+    """Return [trial, time, channel] counts without that share of their events, on average."""
     chance = upload(torch.rand((trials, *counts.shape[1:]), generator=generator)[rows], counts)
-    return counts - (chance < dropout * counts) * counts.clamp(0, 1)
+    return counts - (dropout * counts - chance).ceil().clamp(min=0).minimum(counts.clamp(min=0))
 
 
 def superpose(

@@ -60,12 +60,12 @@ class Optimisation(Settings):
     reference_fan_in: PositiveFloat | None = None
     schedule: Literal["cosine", "adaptive", "constant"] = "cosine"  # `adaptive` is the skin paper's
     adaptive: AdaptiveRate = AdaptiveRate()
-    # Eq. 16 and 19: w −= κ·w at each update, with κ = weight_decay · (1 + M / (1 + exp(−y/s)))
-    # and y the mean rate of the projection's target.
+    # At each update w −= κ·w, with κ = weight_decay · (1 + M / (1 + exp(−y/s))) and y the mean
+    # rate of the projection's target (Ortone et al. 2026, eq. 16 and 19).
     weight_decay: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    encoder_weight_decay: Annotated[float, Field(ge=0, lt=1)] = 0.0  # κ; the readout's too
-    activity_decay_gain: NonNegativeFloat = 0.0  # M
-    activity_decay_scale_hz: PositiveFloat = 1.0  # s
+    encoder_weight_decay: Annotated[float, Field(ge=0, lt=1)] = 0.0  # κ of encoder and readout
+    activity_decay_gain: NonNegativeFloat = 0.0  # M: more decay while the target population fires
+    activity_decay_scale_hz: PositiveFloat = 1.0  # s in that equation
 
     def build(
         self, model: nn.Module, network: Network, fused: bool = True

@@ -59,12 +59,14 @@ def _follow_axes(gradient: Tensor, state: dict[str, Any], side: str, step: int) 
     covariance = state.setdefault(f"{side}_covariance", product).lerp_(product, 1 - _MEMORY)
     if step % _REFRESH == 1 or step <= _REFRESH // 2:
         # Scaled and made finite, or the factorisation would fail on a silent or diverged network.
-        scaled = (covariance / covariance.trace()).nan_to_num(0, 0, 0)
+        # It is done on the host, as not every GPU has these operations, or float64.
+        scaled = (covariance / covariance.diagonal().sum()).nan_to_num(0, 0, 0).cpu()
         scaled.diagonal().add_(1e-8)
         if side in state:  # one power iteration, in which each axis keeps its place and its square
-            state[side] = torch.linalg.qr(scaled @ state[side]).Q.contiguous()
+            axes = torch.linalg.qr(scaled @ state[side].cpu()).Q.contiguous()
         else:
-            state[side] = torch.linalg.eigh(scaled.double()).eigenvectors.flip(1).to(gradient)
+            axes = torch.linalg.eigh(scaled.double()).eigenvectors.flip(1)
+        state[side] = axes.to(gradient.dtype).to(gradient.device)
 
 
 def _turned(values: Tensor, state: dict[str, Any], back: bool = False) -> Tensor:

@@ -29,6 +29,9 @@ class Neuron(Settings):
 
     The state is a tuple of [batch, neuron] tensors. The constants that `limits` names may differ
     between neurons, and are then [neuron] tensors when `step` is called.
+
+    `lif`, `cuba`, `adexp` and `izhikevich` are in pA and mV. `leaky`, `adlif` and `li` have no
+    units, though the keys of their weights and currents also end in `_pa`.
     """
 
     left_out_at_default = ("each", "ranges", "learn", "surrogate")

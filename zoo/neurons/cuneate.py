@@ -76,11 +76,10 @@ class Cuneate(Neuron):
     influx_nm_per_fc: NonNegativeFloat = 0.13  # κ; a femtocoulomb is a pA·ms
     boost_mv: float = 0.0
     boost_nm: NonNegativeFloat = 100.0
-    # These four are the authors' own.
-    peak_mv: float = -40.0
-    synapse_tau_ms: PositiveFloat = 4.0
-    initial_mv: float = -62.0
-    initial_calcium_nm: NonNegativeFloat = 9.0
+    peak_mv: float = -40.0  # the authors' own
+    synapse_tau_ms: PositiveFloat = 4.0  # the authors' own
+    initial_mv: float = -62.0  # the authors' own
+    initial_calcium_nm: NonNegativeFloat = 9.0  # the authors' own
     # At 1 ms a rebound burst never ends.
     substep_ms: Annotated[float, Field(gt=0, le=0.1)] = 0.1
 

@@ -44,8 +44,8 @@ class GeneralSettings(ModelSettings):
     # With one answer a trial: counts are added up, and smooth signals skipped through, as long as
     # a trial keeps about this many samples. None takes every sample.
     coarse_trial_samples: PositiveInt | None = None
-    # For EMG and events, windows and the readout's traces are up to this many times as long: the
-    # more, the more slowly the targets change.
+    # For EMG and events, the shortest window and the readout's traces are made up to this many
+    # times as long. Targets that change slowly get the most.
     most_averaging: PositiveInt = 1
     readout: AnyReadout
 

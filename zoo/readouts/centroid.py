@@ -19,9 +19,8 @@ WindowMs = Annotated[float, Field(ge=10, le=1e6)]
 class CentroidDecoding(Settings):
     window_ms: WindowMs = 1000.0  # of the sliding estimate
     stride_ms: Annotated[float, Field(ge=1, le=1e6)] = 100.0
-    # The paper decodes presses that are already cut out. These two find them in a recording.
     bridge_ms: PositiveFloat = 500.0  # a silence this long ends a contact
-    min_spikes: PositiveInt = 1
+    min_spikes: PositiveInt = 1  # in a contact; the paper's presses are already cut out
 
 
 class Estimate(NamedTuple):

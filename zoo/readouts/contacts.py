@@ -30,22 +30,20 @@ class Decoding(Settings):
     follow_ms: Annotated[float, Field(ge=1, le=1e6)] = 40.0
     tau_ms: PositiveFloat = 100.0  # of the filter that turns spikes into activity
     threshold_hz: PositiveFloat = 0.02  # for the map's mean activity
-    sharpness: Annotated[int, Field(ge=1, le=8)] = 1  # k in `contact_position_mm`
-    # These two shape the running estimate, which `contact_position_mm` does not use.
+    sharpness: Annotated[int, Field(ge=1, le=8)] = 1  # the power k of the counts, below
+    # The paper's running estimate is the barycentre of the neurons above this quantile.
     quantile: Annotated[float, Field(ge=0, le=1)] = 0.9
-    smoothing_per_ms: Annotated[float, Field(ge=0, lt=1)] = 0.9975  # the paper's α
-    # The paper asks that the threshold be exceeded "steadily"; these three define that.
+    smoothing_per_ms: Annotated[float, Field(ge=0, lt=1)] = 0.9975  # the α of that estimate
+    confirm_ms: NonNegativeFloat = 100.0  # for how long the threshold must be exceeded
     # Noise lifts the map over the threshold for a few 100 ms at a time, but never far. So a
     # contact must also gather an excess: as much as twice the threshold for this long.
-    confirm_ms: NonNegativeFloat = 100.0
-    # The excess over the threshold, as a time at twice its height.
     confirm_excess_ms: NonNegativeFloat = 1000.0
     bridge_ms: NonNegativeFloat = 250.0  # a shorter gap does not end a contact
-    # Multi-touch. The paper suppresses with σ = 15 mm around bumps of σ = 6.2 mm.
-    peak_tau_ms: PositiveFloat = 300.0
+    peak_tau_ms: PositiveFloat = 300.0  # as `tau_ms`, for multi-touch
     peak_threshold_hz: PositiveFloat = 3.0  # for a peak of activity to count as a contact
-    peak_excess_ms: NonNegativeFloat = 100.0
-    suppression_sigmas: PositiveFloat = 2.4  # in bump widths: no second contact lies this near
+    peak_excess_ms: NonNegativeFloat = 100.0  # as `confirm_excess_ms`, for multi-touch
+    # A peak suppresses others within this many bump widths. The paper has 15 mm, for bumps of 6.2.
+    suppression_sigmas: PositiveFloat = 2.4
 
     def for_presses(self, press_ms: float) -> Self:
         """Short taps cannot last or gather as much, so those defaults shrink with them."""

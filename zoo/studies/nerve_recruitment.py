@@ -1,4 +1,7 @@
-"""Oddo et al. 2016, Figs 7 and 8: do a microneedle and a TIME need the same charge?"""
+"""Oddo et al. 2016, Figs 7 and 8: do a microneedle and a TIME need the same charge?
+
+`--data.path` takes a table of your own nerve's outlines.
+"""
 
 import logging
 from collections.abc import Sequence

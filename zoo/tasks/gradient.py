@@ -105,6 +105,10 @@ class GradientTask(Task):
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
         super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        if self.settings.optimisation.optimiser == "soap" and self.processes.number > 1:
+            # Unlike processors may find other axes, and DDP itself never compares the weights.
+            for weights in (each for each in self.parameters() if each.requires_grad):
+                weights.data.copy_(self.processes.mean(weights))
         self.settings.optimisation.decay(self.network, self._rates_hz, optimizer.param_groups)
         self.constrain()
 

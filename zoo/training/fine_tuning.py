@@ -10,7 +10,9 @@ What does not fit is made anew, and a warning names it:
 - a tensor of the network, if its shape differs.
 
 A general config takes over the network and the learning rates of a texture model, whose neurons are
-in other units. It also learns from a model that its channels form a ring.
+in other units.
+
+After an armband model, training goes on turning the band, by half a channel.
 """
 
 import logging

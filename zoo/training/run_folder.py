@@ -1,10 +1,11 @@
 """The folder that `somatozoo train` writes.
 
 - `config.yaml`: every key with its value, which is enough to repeat the run.
-- `model.ckpt`: the best validated weights, with encoder and readout. It is saved before it is
-  scored.
+- `model.ckpt`: the best validated weights, with encoder and readout. The recommended configs
+  validate only at the end, so these are their last weights. It is saved before it is scored.
 - `last.ckpt`: the state after the latest epoch.
-- `metrics.json`, `report.html`: the results on the test trials.
+- `metrics.json`, `report.html`: the results on the test trials, with `baseline`, `comparison`
+  and `cost`. Several seeds or folds add `summary.json` and `summary.html`.
 - `figures/`: each figure as SVG, and its numbers as CSV.
 - `history.csv`, `train.log`: learning curves and the log.
 

@@ -37,6 +37,7 @@ class Cleaning(Settings):
     ica_high_pass_order: PositiveInt = 24
     rate_hz: PositiveFloat = 256.0  # a slower recording keeps its rate
     bad_channels: tuple[Name, ...] = ()  # besides those marked in the file and those found
+    # `infomax`, `fastica`, or None for no ICA.
     ica: Literal["infomax", "fastica"] | None = "infomax"
     remove_components: tuple[NonNegativeInt, ...] | None = None  # default: eyes and muscles
     reject_uv: PositiveFloat | None = 200.0  # peak to peak in an epoch, after ICA
