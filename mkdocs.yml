@@ -7,7 +7,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.indexes]
 markdown_extensions: [pymdownx.superfences, {toc: {permalink: true}}]
-plugins: [search]
+extra_css: [docs/site.css]
+plugins: [search]  # it needs a server: mkdocs serve
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 not_in_nav: |
   /checkpoints/

@@ -8,7 +8,7 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-_AS_THEY_ARE = ["*.md", "docs/**/*.md", "docs/*.png", "checkpoints/*/*.md"]
+_AS_THEY_ARE = ["*.md", "docs/**/*.md", "docs/*.png", "docs/*.css", "checkpoints/*/*.md"]
 _AS_LISTINGS = {"examples/*.py": "python", "CITATION.cff": "yaml", "LICENSE": "text"}
 
 

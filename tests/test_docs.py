@@ -49,7 +49,7 @@ def skin_files(_):
 
 def armband_files(_):
     emg = np.random.default_rng(0).normal(0, 10, (24, 200, 8)).round()
-    np.savez("gestures.npz", signals=emg, rate_hz=200, labels=np.arange(24) % 2)
+    np.savez("my_emg.npz", signals=emg, rate_hz=200, labels=np.arange(24) % 2)
     return {}
 
 

@@ -33,7 +33,6 @@ from zoo.dynapse.chip_network import ChipNetwork
 from zoo.export.nir_limits import with_stand_ins
 from zoo.export.nir_write import Terminals, to_nir
 from zoo.network import Network
-from zoo.wiring import data_for_model
 
 
 # NIR has nothing like the cuneate neuron, and the stand-in for an Izhikevich neuron is fitted.
@@ -55,11 +54,11 @@ def test_nir_time_constants_are_in_seconds_at_any_step(name):
 
 
 @pytest.mark.slow
-def test_the_skin_pages_example_runs(capsys):
+def test_the_skin_pages_example_runs(tmp_path, monkeypatch, capsys):
     """snntorch#384: the documented example failed."""
     page = (Path(__file__).parents[1] / "docs/skin.md").read_text(encoding="utf-8")
-    press = data_for_model(zoo.load("skin/sf_dir.forearm_sim"), {})[0]["signals"]
-    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {"signals": press})
+    monkeypatch.chdir(tmp_path)
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
     assert len(capsys.readouterr().out.splitlines()) == 1  # the one contact
 
 

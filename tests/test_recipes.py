@@ -7,6 +7,7 @@ import torch
 import datamodules
 import zoo
 from tests import labelled
+from zoo.config import load_config
 from zoo.encoders.linear import LinearEncoding
 from zoo.learning.augmentation import WindowLearning, disturbed, random_windows, thinned
 from zoo.learning.soap import Soap
@@ -67,6 +68,21 @@ def test_a_stretched_window_runs_at_its_own_speed_and_never_reads_padding():
     times = random_windows(lengths, 201, 0, drawing(), stretch=0.05)
     assert (times.diff() >= 0).all() and times[1::2].max() == 89
     assert ((times[::2, -1] - times[::2, 0]) / 200).std() == pytest.approx(0.05, rel=0.15)
+
+
+def test_some_windows_begin_where_their_trial_does():
+    times = random_windows(torch.full((2000,), 5000), 50, 3, drawing(), 0, 0.05, from_start=0.25)
+    assert (times[:, 3] == 0).double().mean() == pytest.approx(0.25, abs=0.03)
+
+
+def test_updates_that_the_trainers_limit_overrules_are_named(tmp_path, caplog):
+    config = load_config("general/classifier", {"trainer.max_epochs": 3})
+    (tmp_path / "mine.yaml").write_text(config.as_yaml())
+    data = datamodules.from_arrays(**labelled.tones())
+    zoo.build(tmp_path / "mine.yaml", data, overrides={"updates": 9, "trainer.max_epochs": None})
+    assert "no effect" not in caplog.text
+    zoo.build(tmp_path / "mine.yaml", data, overrides={"updates": 9})
+    assert "`updates` has no effect" in caplog.text
 
 
 @pytest.mark.parametrize(("rate", "dropout"), [(0.05, 0.01), (0.5, 0.12)])

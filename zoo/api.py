@@ -132,6 +132,12 @@ def _config(
     if init is not None:
         given["init"] = str(init) if isinstance(init, str | Path) else None
     config = load_config(name, given)
+    for key in ("max_epochs", "max_steps") if "updates" in given else ():
+        if config.trainer.get(key) not in (None, -1) and f"trainer.{key}" not in given:
+            log.warning(
+                "`updates` has no effect, as %s sets trainer.%s. Change that, or set it to null",
+                *(name, key),
+            )
     if config.inherit:
         start = starting_model(config, _start(config, init))
         if start is None or start.family != config.family:

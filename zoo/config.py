@@ -28,14 +28,14 @@ class RunConfig(Settings):
 
     left_out_at_default = ("most_epochs", "validations", "baseline_s")
 
-    family: str  # classifier, regressor, skin, cuneate, texture, force or emg
+    family: str  # `classifier`, `regressor`, `skin`, `cuneate`, `texture`, `force` or `emg`
     description: str = ""  # for the report and the model's card
     # Of the weights, the order of batches and the noise.
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     # Unless trainer.max_epochs is set, train for enough epochs to make about this
     # many updates, so that one config serves small and large data sets.
     updates: PositiveInt = 5000
-    most_epochs: PositiveInt = 300  # that `updates` may ask for, on a small data set
+    most_epochs: PositiveInt = 300  # the most that `updates` may ask for, on a small data set
     # Unless the trainer says when, validate only about this many times. None: after each epoch.
     validations: PositiveInt | None = None
     # The CPU time after which no further conventional model is tried. 0 fits none.

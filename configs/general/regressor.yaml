@@ -23,8 +23,10 @@ model:
     projections:
       - {source: afferents, target: output, delay_ms: 0, initial_pa: [-0.03, 0.03]}
   readout: {kind: traces, populations: [afferents, output], tau_samples: [0.1, 1, 4, 16, 64], gain: 12}
+  # Windows start anywhere and vary in pace, or a repeated movement would be learned by heart.
   learning:
-    {least_windows: 8, min_window_samples: 96, max_window_samples: 384, gain_spread: 0.005,
+    {least_windows: 8, min_window_samples: 96, max_window_samples: 192, from_start: 0.15, stretch: 0.04,
+     gain_spread: 0.005,
      input_noise: 0.01, channel_dropout: 0, flips: auto}
   optimisation:
     {optimiser: soap, learning_rate: 0.0015, offset_learning_rate: 0.0025, encoder_learning_rate: 0.07,

@@ -8,6 +8,7 @@
   not detect it.
 - Force: ridge on each unit's traces of 100, 200 and 400 ms. Two fixed ones stand beside it: the
   paper's least squares on 100 ms counts, and ridge (α = 10) on 200 ms traces.
+  They are `least_squares_rmse` and `ridge_rmse`.
 - Force from raw EMG: ridge on each channel's rectified or RMS envelope, at four time scales.
 
 The one that does best on validation is the `baseline`. Fewer than five validation groups,

@@ -217,7 +217,7 @@ class Stages:
         (metric, before), (_, after) = scores
         log.info("  validation %s: %.3g matched, %.3g fine-tuned", metric, before, after)
         if undone := not (after >= before if self.model.higher_is_better else after <= before):
-            log.info("  the fine-tuning is undone")
+            log.info("  the fine-tuning is undone, and the matching of neurons stays")
             self.design.restore(start)
         return {
             "metric": metric,

@@ -31,6 +31,7 @@ class WindowLearning(Settings):
         "overall_gain_spread",
         "flips",
         "ring_turn_channels",
+        "from_start",
         "stretch",
         "event_dropout",
         "late_power",
@@ -49,6 +50,7 @@ class WindowLearning(Settings):
     flips: bool | Literal["auto"] = False
     # For an armband's EMG: each trial is turned round the arm at random, with this s.d.
     ring_turn_channels: NonNegativeFloat = 0.0
+    from_start: Fraction = 0.0  # the share of windows that begin where their trial does
     stretch: Fraction = 0.0  # the s.d. of the speed at which a window is played
     # The share of events that a window lacks, if the signals are counts. "auto" chooses up to 0.2,
     # and less for trials of under 250 events.
@@ -66,11 +68,13 @@ def random_windows(
     generator: torch.Generator,
     shift: float = 0,
     stretch: float = 0,
+    from_start: float = 0,
 ) -> Tensor:
     """Draw a window of each trial, as the numbers [trial, memory + time] of its samples.
 
     A shorter trial is taken whole, and then holds its last sample. Padding is never read.
     A stretched window skips or repeats samples.
+    The share `from_start` begin where their trial does.
     """
     slack = (lengths - samples).clamp(min=0)
     starts = (torch.rand(len(lengths), generator=generator) * (slack + 1)).long()
@@ -82,6 +86,10 @@ def random_windows(
         speeds = stretch * torch.randn(len(lengths), 1, generator=generator)
         middles = lengths.clamp(max=samples)[:, None] / 2
         times += (speeds * (torch.arange(-memory, samples) - middles)).round().long()
+    if from_start:
+        times -= times[:, memory, None] * (
+            torch.rand(len(lengths), 1, generator=generator) < from_start
+        )
     return torch.minimum(times.clamp(min=0), lengths[:, None] - 1)
 
 

@@ -49,7 +49,7 @@ def sections(model: SpikingModel, scored: list[ScoredAnswer], data: Any) -> list
             "If they stand for the recording session, train with --data.remove_offset true."
         )
     else:
-        verdict = "The first frame alone does not give the class away."
+        verdict = "The first frame alone gets less than halfway from guessing to a perfect score."
     return [
         Section(
             "Baselines",

@@ -113,8 +113,8 @@ class WindowedTask(GradientTask):
             torch.Generator().manual_seed(int(keys[0])),
         )
         samples = min(learning.window_samples(self.sizes["trial_samples"]), int(lengths.max()))
-        # Targets that run over time depend on its pace.
-        moves = (learning.shift, learning.stretch) if self.readout.outputs.per_trial else ()
+        shift = learning.shift * self.readout.outputs.per_trial
+        moves = shift, learning.stretch, learning.from_start
         times = random_windows(lengths, samples, memory, generator, *moves)[shard.rows]
         known = upload(signals[torch.arange(len(times))[:, None], times], self.encoder.baseline)
         if self.inputs.counts and (dropout := learning.event_dropout) and dropout != "auto":

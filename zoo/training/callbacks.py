@@ -146,7 +146,7 @@ class RunProgress(Callback):
         line = f"epoch {epoch}{f'/{epochs}' * (epochs > 0)}{metrics}"
         if self._bar:
             self._bar.update(self._task, description=line)
-        elif trainer.is_global_zero and (epoch % max(epochs // 20, 1) == 0 or epoch == epochs):
+        elif trainer.is_global_zero and (epoch % max(-(-epochs // 20), 1) == 0 or epoch == epochs):
             Console(stderr=True).print(line, highlight=False)
 
     def on_train_end(self, *args: Any) -> None:

@@ -15,7 +15,7 @@ import torch
 
 from _somatozoo.errors import InputError
 from zoo.encoders.recalibrated import Recalibrated
-from zoo.evaluation.batches import needed, offset_removed
+from zoo.evaluation.batches import Batches, needed, offset_removed
 from zoo.learning.atlas import Atlas, fit_mixing
 from zoo.learning.press_survey import survey_presses
 from zoo.presets.base import Plain
@@ -51,7 +51,7 @@ def recalibrated(settings: Plain, data: Any, trained: Task | None, seed: int) ->
     except RuntimeError:
         raise InputError("recalibrating keeps the model's encoder, network and map") from None
 
-    batches = [{**each, "signals": task.admitted(each)} for each in batches]
+    given, batches = batches, [{**each, "signals": task.admitted(each)} for each in batches]
     presses, survey = task.press_means(batches), survey_presses(batches)
     _check_places(presses.positions_mm, task)
     rests = any(bool((each["load"][:, 0] == 0).any()) for each in batches)
@@ -75,9 +75,27 @@ def recalibrated(settings: Plain, data: Any, trained: Task | None, seed: int) ->
         matrix, departures = np.eye(channels), presses.signals - rest.numpy()
     encoder.fit([survey.pressed], rest)
     spread = np.sqrt(np.square(departures).mean(0))
-    encoder.mixing.copy_(torch.from_numpy(matrix))
     encoder.spread.copy_(torch.from_numpy(spread.clip(min=1e-3 * spread.max())))
+    _take_what_helps(task, encoder.mixing, torch.from_numpy(matrix), given)
     return task
+
+
+def _take_what_helps(
+    task: Localise, mixing: torch.Tensor, fitted: torch.Tensor, batches: Batches
+) -> None:
+    """On a skin that has hardly changed, the fit's own error can exceed the change."""
+    unchanged = torch.eye(len(fitted)).to(fitted)
+    candidates, errors_mm = [unchanged, fitted.diagonal().diag(), fitted], []
+    for each in candidates:
+        mixing.copy_(each)
+        errors_mm.append(task.eval().chip_score(batches)[1])
+    mixing.copy_(candidates[int(np.argmin(errors_mm))])
+    task.train()
+    log.info(
+        "the typical error on these presses is %.3g mm as they are, %.3g mm with their gains "
+        "undone, and %.3g mm with their cross-talk undone too. Training starts from the best",
+        *errors_mm,
+    )
 
 
 def _check_places(places_mm: np.ndarray, task: Localise) -> None:

@@ -7,7 +7,7 @@ are integrated in float32 or float64, also under autocast or with half-precision
 
 A training step of the skin, texture and force models never waits for the GPU: its batch stays on
 the host, and is uploaded from pinned memory. The optimiser `soap` waits at every twentieth update.
- `Network` waits only for `record=True`, for a
+`Network` waits only for `record=True`, for a
 `sample_of_step` that is on the GPU, and to check spike counts there that are neither `bool` nor
 `uint8`.
 
