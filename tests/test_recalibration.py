@@ -107,3 +107,16 @@ def test_what_cannot_be_recalibrated_is_named(trained, caplog):
     wrong_mm = np.random.default_rng(5).uniform(0, 40, (30, 2))
     zoo.build("skin/recalibrate", presses(swap(9), positions_mm=wrong_mm), init=trained)
     assert "explain only" in caplog.text
+
+
+def test_a_skin_that_has_not_changed_keeps_its_model(trained, caplog):
+    presses = skins.snapshots(20)
+    same = zoo.train(
+        "skin/recalibrate",
+        datamodules.from_arrays(**presses),
+        init=trained,
+        overrides=QUIET | {"updates": 10},
+    )
+    assert "stays as it is" in caplog.text
+    before, after = (each(presses["signals"]).detach() for each in (trained, same))
+    assert (after - before).norm(dim=1).max() < 0.3

@@ -4,6 +4,8 @@ A linear map of the channels is put before the model, which stays as it is. The 
 presses to the old skin's signals at the same places. A checkpoint keeps up to 1000 training presses
 for this. For an older one, its training data is opened. Without either, gradient descent alone fits
 the map, with a warning. A tenth of the presses is held out as the test.
+
+If the map does not lower the presses' error by a tenth, the model stays as it is, with a warning.
 """
 
 import logging
@@ -15,7 +17,7 @@ import torch
 
 from _somatozoo.errors import InputError
 from zoo.encoders.recalibrated import Recalibrated
-from zoo.evaluation.batches import Batches, needed, offset_removed
+from zoo.evaluation.batches import needed, offset_removed
 from zoo.learning.atlas import Atlas, fit_mixing
 from zoo.learning.press_survey import survey_presses
 from zoo.presets.base import Plain
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 _LEAST_PRESSES = 5
 _PACE_WITHOUT_ATLAS = 12.0  # gradient descent then has the whole way to go
 _MOST_UNEXPLAINED = 0.25  # of the presses' power
+_LEAST_GAIN = 0.1  # of the error, on the very presses that the map is fitted to
 _LEAST_COVERAGE = 0.5  # of the spread of the old presses, along each axis
 
 
@@ -76,26 +79,18 @@ def recalibrated(settings: Plain, data: Any, trained: Task | None, seed: int) ->
     encoder.fit([survey.pressed], rest)
     spread = np.sqrt(np.square(departures).mean(0))
     encoder.spread.copy_(torch.from_numpy(spread.clip(min=1e-3 * spread.max())))
-    _take_what_helps(task, encoder.mixing, torch.from_numpy(matrix), given)
-    return task
-
-
-def _take_what_helps(
-    task: Localise, mixing: torch.Tensor, fitted: torch.Tensor, batches: Batches
-) -> None:
-    """On a skin that has hardly changed, the fit's own error can exceed the change."""
-    unchanged = torch.eye(len(fitted)).to(fitted)
-    candidates, errors_mm = [unchanged, fitted.diagonal().diag(), fitted], []
-    for each in candidates:
-        mixing.copy_(each)
-        errors_mm.append(task.eval().chip_score(batches)[1])
-    mixing.copy_(candidates[int(np.argmin(errors_mm))])
-    task.train()
-    log.info(
-        "the typical error on these presses is %.3g mm as they are, %.3g mm with their gains "
-        "undone, and %.3g mm with their cross-talk undone too. Training starts from the best",
-        *errors_mm,
-    )
+    errors_mm = []
+    for mixing in (np.eye(channels), matrix):
+        encoder.mixing.copy_(torch.from_numpy(mixing))
+        errors_mm.append(task.eval().chip_score(given)[1])
+    log.info("these presses are typically %.3g mm off, and %.3g mm with the map", *errors_mm)
+    # On a skin that has hardly changed, so few presses add more error than they take away.
+    is_explained = stored and fit.unexplained <= _MOST_UNEXPLAINED
+    if is_explained and errors_mm[1] > (1 - _LEAST_GAIN) * errors_mm[0]:
+        log.warning("recalibrating gains too little on these presses, so the model stays as it is")
+        encoder.mixing.copy_(torch.eye(channels))
+        encoder.pace.zero_()
+    return task.train()
 
 
 def _check_places(places_mm: np.ndarray, task: Localise) -> None:
