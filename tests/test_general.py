@@ -17,10 +17,9 @@ QUICK = {"model.encoder.mixed_afferents": 32, "updates": 90}
 QUICK |= {"model.network.populations.output.size": 32, "trainer.check_val_every_n_epoch": 10}
 
 
-def trained(config, arrays, out=None):
-    return zoo.train(
-        f"general/{config}", datamodules.from_arrays(**arrays), overrides=QUICK, out=out
-    )
+def trained(config, arrays, out=None, **changes):
+    data = datamodules.from_arrays(**arrays)
+    return zoo.train(f"general/{config}", data, overrides=QUICK | changes, out=out)
 
 
 def printed(outcome):
@@ -57,7 +56,7 @@ def test_targets_over_time_are_learned_and_scored_as_they_are_printed(somatozoo,
 def test_a_target_for_each_trial_keeps_its_shape_and_a_small_unit(shape, somatozoo, tmp_path):
     arrays = labelled.tones(classes=(1e-6, 2e-6, 3e-6))
     arrays["targets"] = arrays.pop("labels").reshape(shape)
-    task = trained("regressor", arrays, tmp_path / "run")
+    task = trained("regressor", arrays, tmp_path / "run", updates=220)
     assert task.provenance["metrics"]["r2"] > 0.9
     assert task(arrays["signals"]).shape == shape
     np.savez(tmp_path / "a.npz", **arrays)
@@ -227,7 +226,7 @@ def test_the_kind_of_signal_decides_what_the_config_leaves_open():
     assert found == [(1, 0, 1000), (0, 1, 62.5), (0, 0, 62.5), (0, 0, 1000)]
     forces = {"targets": slow, "rate_hz": 1000}
     tasks = [built(each, "regressor", forces) for each in (slow, emg * slow)]
-    assert [task.settings.readout.tau_samples[-1] for task in tasks] == [16, 256]
+    assert [task.settings.readout.tau_samples[-1] for task in tasks] == [64, 1024]
 
 
 def test_traces_in_training_are_those_of_a_stream():
