@@ -160,6 +160,12 @@ def test_on_events_it_is_as_good_as_scikit_learns_svm_on_root_counts(real_data):
 
 
 @pytest.mark.slow
+def test_on_several_fingers_tuned_ridge_is_no_worse_than_the_fixed_one():
+    data = datamodules.load("hand_sim")
+    assert baseline_on("force/adexp", data)["rmse_pct_mvc"] < 1.84
+
+
+@pytest.mark.slow
 def test_ridge_is_as_good_as_a_careful_users(real_data):
     real_data("openhdemg-sample")
     data = datamodules.load("openhdemg-sample", test_from_s=16.1)

@@ -80,6 +80,16 @@ def neighbours(number: int) -> Fit:
     return fit
 
 
+def separately(fit: Fit, columns: list[np.ndarray]) -> Fit:
+    """Return a model for each of the k answers, on its own columns of the inputs."""
+
+    def fit_each(inputs: np.ndarray, answers: np.ndarray) -> Answerer:
+        own = [(x, fit(inputs[:, x], answers[:, [k]])) for k, x in enumerate(columns)]
+        return lambda unseen: np.hstack([answer(unseen[:, x]) for x, answer in own])
+
+    return fit_each
+
+
 def compressed(fit: Fit, knee: float) -> Fit:
     """Return the model on asinh of its inputs, which is linear up to `knee` times their size."""
 

@@ -15,6 +15,7 @@ from zoo.evaluation.localisation import match_contacts, pooled
 from zoo.evaluation.regression import BASELINE, SPIKING, ScoredEstimates
 from zoo.evaluation.skin_baselines import press_means
 from zoo.learning.signal_kinds import are_counts
+from zoo.presets.force_wiring import units_of_fingers
 from zoo.readouts.force import FingerForces
 from zoo.readouts.outputs import Classes, Contacts, Targets
 
@@ -258,7 +259,15 @@ class Force(Problem):
                 [spike_traces(trial.spikes, trial.frames, ms) for ms in (100, 200, 400)]
             )
 
-        fits = {f"ridge (α = {alpha:g})": models.ridge_of(alpha) for alpha in (1, 10, 100, 1000)}
+        # As in the network, a finger hears only its own units.
+        units = len(self.task.unit_ids)
+        columns = [
+            np.add.outer(units * np.arange(3), x).ravel() for x in units_of_fingers(self.task.sizes)
+        ]
+        fits = {
+            f"ridge (α = {alpha:g})": models.separately(models.ridge_of(alpha), columns)
+            for alpha in (1, 10, 100, 1000)
+        }
         yield Candidates("traces of 100, 200 and 400 ms", rows, fits)
 
 
