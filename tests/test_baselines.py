@@ -13,6 +13,7 @@ import datamodules
 import zoo
 from tests import labelled
 from zoo.baselines import best_baseline, compare
+from zoo.baselines.models import ridge_of, separately
 from zoo.baselines.problems import Classification, Regression
 from zoo.evaluation.cost import cost_of
 
@@ -159,10 +160,12 @@ def test_on_events_it_is_as_good_as_scikit_learns_svm_on_root_counts(real_data):
     assert found >= expected > 0.9 and found >= 133 / 144  # a tuned one is reported to get 134
 
 
-@pytest.mark.slow
-def test_on_several_fingers_tuned_ridge_is_no_worse_than_the_fixed_one():
-    data = datamodules.load("hand_sim")
-    assert baseline_on("force/adexp", data)["rmse_pct_mvc"] < 1.84
+def test_each_fingers_ridge_hears_only_its_own_columns():
+    inputs = np.random.default_rng(0).normal(size=(200, 3))
+    fit = separately(ridge_of(1e-6), [np.array([0, 2]), np.array([1])])
+    answer = fit(inputs, inputs @ [[2, 0], [0, 3], [1, 0.1]])
+    changes = answer(np.eye(3)) - answer(np.zeros((1, 3)))
+    assert changes == pytest.approx(np.array([[2, 0], [0, 3], [1, 0]]), abs=0.02)
 
 
 @pytest.mark.slow
