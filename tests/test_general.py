@@ -17,9 +17,10 @@ QUICK = {"model.encoder.mixed_afferents": 32, "updates": 90}
 QUICK |= {"model.network.populations.output.size": 32, "trainer.check_val_every_n_epoch": 10}
 
 
-def trained(config, arrays, out=None, **changes):
-    data = datamodules.from_arrays(**arrays)
-    return zoo.train(f"general/{config}", data, overrides=QUICK | changes, out=out)
+def trained(config, arrays, out=None):
+    return zoo.train(
+        f"general/{config}", datamodules.from_arrays(**arrays), overrides=QUICK, out=out
+    )
 
 
 def printed(outcome):
@@ -56,7 +57,7 @@ def test_targets_over_time_are_learned_and_scored_as_they_are_printed(somatozoo,
 def test_a_target_for_each_trial_keeps_its_shape_and_a_small_unit(shape, somatozoo, tmp_path):
     arrays = labelled.tones(classes=(1e-6, 2e-6, 3e-6))
     arrays["targets"] = arrays.pop("labels").reshape(shape)
-    task = trained("regressor", arrays, tmp_path / "run", updates=220)
+    task = trained("regressor", arrays, tmp_path / "run")
     assert task.provenance["metrics"]["r2"] > 0.9
     assert task(arrays["signals"]).shape == shape
     np.savez(tmp_path / "a.npz", **arrays)

@@ -8,8 +8,10 @@ import torch
 from snntorch.export_nir import export_to_nir
 from torch.nn import Linear
 
+import datamodules
 import zoo
 from benchmarks.portable_nir import MODELS, in_snntorch, network_input
+from tests import labelled
 from tests.test_c_export import layered
 from zoo import InputError
 from zoo.export import nir_portable
@@ -29,11 +31,12 @@ def spike_trains(channels, steps=120):
         *MODELS,
         "skin/sc_bio.forearm_sim",
         "force/adexp.openhdemg",
-        "general/classifier.myo_readings",
+        "general/classifier",  # untrained, as the last layer of a trained one is almost silent
     ],
 )
 def test_snntorchs_importer_gives_our_spike_totals(name, tmp_path):
-    model = zoo.load_model(name)
+    tones = datamodules.from_arrays(**labelled.tones())
+    model = zoo.load_model(name) if "." in name else zoo.build(name, tones).eval().model
     zoo.save_nir(model, path := tmp_path / "m.nir", approximate=not name.startswith("texture"))
     inputs, (plan, lost) = network_input(model, 300), nearest(*of_model(model))
     fed, read = {model.inputs.population: inputs}, plan.outputs[0]

@@ -22,7 +22,7 @@ model:
       output: {size: 32, neuron: *leaky, initial_offset_pa: 0.2}
     projections:
       - {source: afferents, target: output, delay_ms: 0, initial_pa: [-0.03, 0.03]}
-  readout: {kind: traces, populations: [afferents, output], tau_samples: [0.1, 1, 4, 16, 64], gain: 12}
+  readout: {kind: traces, populations: [afferents, output], tau_samples: [0.1, 1, 4, 16, 64], gain: 40}
   # Windows start anywhere and vary in pace, or a repeated movement would be learned by heart.
   learning:
     {least_windows: 8, min_window_samples: 96, max_window_samples: 192, from_start: 0.15, stretch: 0.04,

@@ -136,7 +136,8 @@ class Localise(PressTask, GradientTask):
             batch = superpose(batch, self.encoder.baseline, *amount)
 
         shard = self.processes.shard(len(batch["trial"]))
-        currents_pa = self.encoder(batch["signals"][shard.rows], self.held_rate_hz(rate_hz))
+        with torch.autocast(self.device.type, enabled=False):  # rounded currents would move spikes
+            currents_pa = self.encoder(batch["signals"][shard.rows], self.held_rate_hz(rate_hz))
         windows = Windows(learning, dt_ms, sample_of_step)
         with torch.set_grad_enabled(learning.rule == "bptt"):
             binned = self.network(
