@@ -94,6 +94,8 @@ SKIN = train("skin/sf_dir", 3)
         ("skin/sf_dir", {}),
         slow("skin/accurate", {"model.learning.rule": "bptt", "data.num_workers": 1}),
         slow("texture/classifier", {}),
+        slow("general/classifier", {}),
+        slow("force/accurate", {}),
         slow("force/adexp", {"model.synapses": {}}),
         slow("cuneate/calcium", {}),
     ],

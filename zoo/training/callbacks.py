@@ -52,6 +52,9 @@ class EpochRecorder(Checkpoint):
     def on_load_checkpoint(self, trainer: Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
         self._batches_done = rewind_to_epoch_start(checkpoint, trainer.accumulate_grad_batches)
 
+    def on_train_start(self, trainer: Trainer, model: Any) -> None:
+        self._plan_validation(trainer)  # a resumed run may end an epoch before its first batch
+
     def on_train_epoch_start(self, trainer: Trainer, model: Any) -> None:
         before, self.before_the_cut, self._validated = self.before_the_cut, {}, {}
         if self._batches_done is not None:
@@ -70,6 +73,9 @@ class EpochRecorder(Checkpoint):
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # Lightning then validates, as it does after max_time
+        self._plan_validation(trainer)
+
+    def _plan_validation(self, trainer: Trainer) -> None:
         if self.validations and (epochs := trainer.max_epochs or -1) > 0:
             epoch, apart = trainer.current_epoch + 1, max(round(epochs / self.validations), 1)
             due = trainer.should_stop or (epochs - epoch) % apart == 0
