@@ -10,11 +10,13 @@ from pathlib import Path
 import pytest
 import torch
 
+import datamodules
 import zoo
 from datamodules import SkinDataModule
 from tests.children import PATIENCE_S, command, processes
 from tests.tiny_runs import train, uneven_files
 from zoo.config import load_config
+from zoo.learning import soap
 from zoo.training import RunFolder, fit, prepare
 
 pytestmark = pytest.mark.slow
@@ -98,3 +100,18 @@ def test_a_strategy_that_would_lose_the_results_is_refused(refused, tmp_path):
     spawn = "--trainer.strategy", "ddp_spawn", "--trainer.devices", 2
     assert "the strategy ddp" in refused(*train("skin/sf_dir", 1), *spawn, "--out", tmp_path / "x")
     assert not (tmp_path / "x").exists()
+
+
+def test_processes_that_round_differently_keep_the_same_weights_under_soap(files, tmp_path):
+    def job(rank):
+        direction = soap._direction
+        soap._direction = lambda *given: direction(*given) * (1 + 0.01 * rank)
+        keys = {"trainer": {"devices": 2, "max_epochs": 2}}
+        data = datamodules.load(files / "tones.npz", batch_size=3)
+        model = fit(run := prepare(load_config("general/classifier", keys), data), data)
+        assert run.trainer.global_step == 6 and model.readout.weights.any()
+        torch.save(model.state_dict(), tmp_path / f"{rank}")
+
+    processes(2, job)
+    weights = (torch.load(tmp_path / f"{rank}") for rank in range(2))
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
