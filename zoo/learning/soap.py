@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zoo.network.engines import without_autocast
+
 _MOMENTUM, _MEMORY = 0.9, 0.99  # of the gradient, and of its squares
 _REFRESH = 20  # updates between two estimates of the axes
 _WIDEST = 1024  # a wider side keeps its own axes, as finding others costs the cube of its width
@@ -28,7 +30,7 @@ class Soap(torch.optim.Optimizer):
         for group in self.param_groups:
             for weights in group["params"]:
                 if weights.grad is not None and weights.numel():
-                    with torch.autocast(weights.device.type, enabled=False):
+                    with without_autocast(weights.device.type):
                         change = _direction(weights.grad, self.state[weights])
                     weights.sub_(change, alpha=group["lr"])
         return loss

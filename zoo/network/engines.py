@@ -31,7 +31,7 @@ def run_engine(backend: Backend, layout: Layout, run: Run) -> tuple[str, Activit
     """Return the name of the engine that ran, for the log, and its result."""
     like = run.state.variables
     name, engine = choose_engine(backend, like)
-    with _without_autocast(like.device.type):
+    with without_autocast(like.device.type):
         try:
             return f"{name} on {like.device}", engine(layout, run)
         except Untraceable as obstacle:
@@ -74,7 +74,7 @@ def as_it_is(function: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
-def _without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
+def without_autocast(device: str) -> contextlib.AbstractContextManager[object]:
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
         return torch.autocast(device, enabled=False)
     return contextlib.nullcontext()

@@ -20,6 +20,7 @@ from zoo.learning.count_rule import count_rule_loss
 from zoo.learning.map_objective import Windows, output_error
 from zoo.learning.press_survey import PRESSED, survey_presses
 from zoo.network import upload
+from zoo.network.engines import without_autocast
 from zoo.presets.base import INPUT, Plain
 from zoo.presets.skin import SkinSettings
 from zoo.readouts import SomatotopicMap
@@ -136,7 +137,7 @@ class Localise(PressTask, GradientTask):
             batch = superpose(batch, self.encoder.baseline, *amount)
 
         shard = self.processes.shard(len(batch["trial"]))
-        with torch.autocast(self.device.type, enabled=False):  # rounded currents would move spikes
+        with without_autocast(self.device.type):  # rounded currents would move spikes
             currents_pa = self.encoder(batch["signals"][shard.rows], self.held_rate_hz(rate_hz))
         windows = Windows(learning, dt_ms, sample_of_step)
         with torch.set_grad_enabled(learning.rule == "bptt"):
