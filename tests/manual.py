@@ -14,14 +14,7 @@ PAGES += [ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"]
 REFERENCE = sorted(ROOT.glob("docs/reference/*.md"))
 
 _FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-_NEEDS_MORE_THAN_THIS_MACHINE = ("cuda", "benchmarks/gpu.py", "download hyser", "MASTER_ADDR")
-_PLACEHOLDERS = {
-    "MODEL": "force/adexp.hand_sim",
-    "CONFIG": "skin/sf_dir",
-    "FILE": "openhdemg-sample",
-    "N": "1",
-}
-_FORMS = re.compile(r"\b(NAME|DATA\.h5)\b")  # these show the form of a command, and are none
+_NEEDS_MORE_THAN_THIS_MACHINE = ("cuda", "benchmarks/gpu.py", "download hyser")
 
 _SHORT = {"trainer.max_epochs": 1, "trainer.limit_train_batches": 2}
 _SHORT |= {"trainer.limit_val_batches": 1, "trainer.check_val_every_n_epoch": 1}
@@ -73,12 +66,8 @@ def examples(page):
         elif language != "text":
             found += [Example("sh", line) for line in block.splitlines()]
     spans = re.findall(r"`([^`]+)`", _FENCE.sub("", text))
-    for number, span in enumerate(each for each in spans if each.startswith("somatozoo ")):
-        words = [_PLACEHOLDERS.get(word, word) for word in re.sub(r"[\[\]]", "", span).split()]
-        words = [word for word in words if word not in ("--out", "DIR") or "DIR" not in words]
-        if len(words) > 2 and not _FORMS.search(span):
-            needs_folder = words[1] in ("train", "deploy", "study")
-            found.append(Example("sh", " ".join(words + ["--out", f"{number}"] * needs_folder)))
+    # A span of two words only names a command.
+    found += [Example("sh", x) for x in spans if x.startswith("somatozoo ") and len(x.split()) > 2]
     return [
         each
         for each in found
@@ -99,7 +88,6 @@ def small(line):
         if "--data.path" in words:
             more = {key: value for key, value in more.items() if not key.startswith("data.")}
         more |= _under("data", _SEARCH) if "FOLDER" in words else {}
-        more |= {"model.snapshot_ms": 200} if "eflesh" in words else {}
         more |= _STUDIES.get(subject, {})
     elif command == "deploy":
         more = _TUNING | ({} if "force" in subject else _FEW_PRESSES)

@@ -8,7 +8,7 @@ import numpy as np
 from zoo.baselines.problems import Problem
 
 _DRAWS = 2000
-_LEAST_GROUPS = 5  # with fewer, the pieces of test data are drawn one by one
+LEAST_GROUPS = 5  # with fewer, the groups are too few to judge by
 
 
 class Comparison(NamedTuple):
@@ -73,7 +73,7 @@ def compare(
     Each draw takes seeds and pieces of test data anew, or whole groups where there are enough.
     """
     random, (seeds, pieces) = np.random.default_rng(0), ours.shape
-    names = np.arange(pieces) if groups is None or len(set(groups)) < _LEAST_GROUPS else groups
+    names = np.arange(pieces) if groups is None or len(set(groups)) < LEAST_GROUPS else groups
     order, sizes = np.argsort(names, kind="stable"), np.unique(names, return_counts=True)[1]
     starts, draws = np.cumsum(sizes) - sizes, []
     for _ in range(_DRAWS):

@@ -21,6 +21,7 @@ from zoo.readouts.outputs import Classes, Contacts, Targets
 
 _TAUS = (2.0, 8.0, 32.0)  # in samples
 _ENVELOPE_TAUS = (8.0, 32.0, 128.0, 512.0)
+_UNIT_TAUS_MS = (100, 200, 400)
 _MOST_CONVOLVED = 512  # samples of a trial
 _LEAST_FOR_CONVOLUTIONS = 100  # trials
 _BLOCKS = 20  # into which a few long trials are cut, to judge a difference
@@ -255,15 +256,11 @@ class Force(Problem):
 
     def candidates(self, training: list[Example]) -> Iterator[Candidates]:
         def rows(trial: Any) -> np.ndarray:
-            return np.hstack(
-                [spike_traces(trial.spikes, trial.frames, ms) for ms in (100, 200, 400)]
-            )
+            return np.hstack([spike_traces(trial.spikes, trial.frames, ms) for ms in _UNIT_TAUS_MS])
 
         # As in the network, a finger hears only its own units.
-        units = len(self.task.unit_ids)
-        columns = [
-            np.add.outer(units * np.arange(3), x).ravel() for x in units_of_fingers(self.task.sizes)
-        ]
+        firsts = len(self.task.unit_ids) * np.arange(len(_UNIT_TAUS_MS))
+        columns = [np.add.outer(firsts, own).ravel() for own in units_of_fingers(self.task.sizes)]
         fits = {
             f"ridge (α = {alpha:g})": models.separately(models.ridge_of(alpha), columns)
             for alpha in (1, 10, 100, 1000)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zoo.baselines.comparison import LEAST_GROUPS
 from zoo.baselines.problems import Candidates, Example, Problem, problem_of
 from zoo.evaluation.batches import Batch
 
@@ -14,7 +15,6 @@ log = logging.getLogger(__name__)
 
 _MOST_VALUES = 50_000_000  # of the training signals, and of the features made of them
 _MOST_ROWS = 50_000
-_ENOUGH_GROUPS = 5
 
 Examples = dict[int, Example]  # by the trials' numbers
 
@@ -95,7 +95,7 @@ def _halves_by_group(data: Any, training: Examples, validation: Examples) -> lis
     if groups is None:
         return []
     names, judges = np.unique(groups), set(data.groups_of(np.array([*validation])))
-    if len(judges) >= _ENOUGH_GROUPS or len(names) < _ENOUGH_GROUPS or judges & set(names):
+    if len(judges) >= LEAST_GROUPS or len(names) < LEAST_GROUPS or judges & set(names):
         return []
     first = dict(zip(training, np.isin(groups, names[::2]), strict=True))
     halves = [{n: x for n, x in training.items() if first[n] == side} for side in (True, False)]

@@ -17,7 +17,7 @@ import torch
 
 from _somatozoo.errors import InputError
 from zoo.encoders.recalibrated import Recalibrated
-from zoo.evaluation.batches import needed, offset_removed
+from zoo.evaluation.batches import Batches, needed, offset_removed
 from zoo.learning.atlas import Atlas, fit_mixing
 from zoo.learning.press_survey import survey_presses
 from zoo.presets.base import Plain
@@ -78,19 +78,27 @@ def recalibrated(settings: Plain, data: Any, trained: Task | None, seed: int) ->
         matrix, departures = np.eye(channels), presses.signals - rest.numpy()
     encoder.fit([survey.pressed], rest)
     spread = np.sqrt(np.square(departures).mean(0))
+    encoder.mixing.copy_(torch.from_numpy(matrix))
     encoder.spread.copy_(torch.from_numpy(spread.clip(min=1e-3 * spread.max())))
-    errors_mm = []
-    for mixing in (np.eye(channels), matrix):
-        encoder.mixing.copy_(torch.from_numpy(mixing))
-        errors_mm.append(task.eval().chip_score(given)[1])
+    if stored:
+        _drop_a_useless_map(task, encoder, given, is_explained=fit.unexplained <= _MOST_UNEXPLAINED)
+    return task
+
+
+def _drop_a_useless_map(
+    task: Localise, encoder: Recalibrated, batches: Batches, is_explained: bool
+) -> None:
+    """On a skin that has hardly changed, so few presses add more error than they take away."""
+    fitted, errors_mm = encoder.mixing.clone(), []
+    for mixing in (unchanged := torch.eye(len(fitted)), fitted):
+        encoder.mixing.copy_(mixing)
+        errors_mm.append(task.eval().chip_score(batches)[1])
+    task.train()
     log.info("these presses are typically %.3g mm off, and %.3g mm with the map", *errors_mm)
-    # On a skin that has hardly changed, so few presses add more error than they take away.
-    is_explained = stored and fit.unexplained <= _MOST_UNEXPLAINED
     if is_explained and errors_mm[1] > (1 - _LEAST_GAIN) * errors_mm[0]:
         log.warning("recalibrating gains too little on these presses, so the model stays as it is")
-        encoder.mixing.copy_(torch.eye(channels))
+        encoder.mixing.copy_(unchanged)
         encoder.pace.zero_()
-    return task.train()
 
 
 def _check_places(places_mm: np.ndarray, task: Localise) -> None:
